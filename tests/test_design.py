@@ -212,7 +212,7 @@ def test_sizes_past_the_limits_are_refused(case):
 
 
 def test_a_solver_that_would_not_fit_names_one_that_would(case, monkeypatch):
-    monkeypatch.setattr("ptxdesign.limits.MAX_WORK_BYTES", 500_000)
+    monkeypatch.setattr("ptxdesign.sizes.MAX_WORK_BYTES", 500_000)
     with pytest.raises(InputError, match="Use the solver rbrs or lsmp"):
         design(case.maps, case.target, K=2, solver="socp", grid=9)
     assert design(case.maps, case.target, K=2, solver="rbrs", grid=9).K == 2

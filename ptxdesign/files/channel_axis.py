@@ -6,7 +6,7 @@ import numpy as np
 
 from ptxdesign.errors import InputError, require_integer
 from ptxdesign.files.stored import shape_text
-from ptxdesign.limits import MAX_CHANNELS
+from ptxdesign.sizes import MAX_CHANNELS
 
 # Neighbouring voxels are alike and neighbouring channels are not. See `_roughness`.
 _SMOOTH = 0.1

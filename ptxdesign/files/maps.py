@@ -14,10 +14,10 @@ from ptxdesign.files.siemens_adj import adjustment_maps, is_adjustment
 from ptxdesign.files.stored import Stored, Variable, require_size, shape_text, squeezed
 from ptxdesign.files.volumes import as_mask, is_two_valued
 from ptxdesign.files.vops import hermitian_stacks
-from ptxdesign.limits import MAX_CHANNELS
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.subject import CoilMaps
 from ptxdesign.pulse.scanner import require_permutation
+from ptxdesign.sizes import MAX_CHANNELS
 
 
 @np.errstate(invalid="ignore", over="ignore")  # stored values may be anything, and are checked once the FOX is known

@@ -12,7 +12,7 @@ from typing import IO
 
 from ptxdesign.errors import InputError
 from ptxdesign.files.stored import require_size
-from ptxdesign.limits import MAX_FILE_BYTES
+from ptxdesign.sizes import MAX_FILE_BYTES
 
 _MATRIX, _COMPRESSED = 14, 15
 _BYTES_OF_TYPE = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}

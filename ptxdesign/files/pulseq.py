@@ -15,10 +15,10 @@ from ptxdesign.errors import InputError
 from ptxdesign.files.scanner_frame import from_scanner, recorded_scanner, to_scanner
 from ptxdesign.files.stored import reading
 from ptxdesign.files.text import read_text
-from ptxdesign.limits import MAX_ARRAY_VALUES, MAX_PULSE_SAMPLES
 from ptxdesign.physics.units import GAMMA_HZ_PER_T, HZ_PER_MT, REFERENCE_HZ
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.waveform import Pulse
+from ptxdesign.sizes import MAX_ARRAY_VALUES, MAX_PULSE_SAMPLES
 
 
 def write_pulseq(path: Path, pulse: Pulse, scanner: Scanner) -> None:

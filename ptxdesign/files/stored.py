@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ptxdesign.errors import InputError, suggestion
-from ptxdesign.limits import MAX_ARRAY_VALUES
+from ptxdesign.sizes import MAX_ARRAY_VALUES
 
 
 @contextmanager

@@ -9,10 +9,10 @@ from ptxdesign.files.formats import Source
 from ptxdesign.files.maps import describe_maps
 from ptxdesign.files.volumes import VolumeReader
 from ptxdesign.files.vops import load_vops
-from ptxdesign.limits import MAX_FOX_SAMPLES
 from ptxdesign.physics.signal import carries_signal
 from ptxdesign.physics.subject import CoilMaps, Subject
 from ptxdesign.physics.units import HZ_PER_B0_UNIT
+from ptxdesign.sizes import MAX_FOX_SAMPLES
 
 # The 99th percentile of |B0| over a shimmed body, in Hz. Below are tesla and ppm; above, rad/s or raw integers.
 _LIKELY_B0_HZ = (3.0, 1200.0)

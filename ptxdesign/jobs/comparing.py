@@ -14,10 +14,10 @@ from ptxdesign.files.tables import write_table
 from ptxdesign.jobs.inputs import goal_of, load
 from ptxdesign.jobs.options import COMPARE, TRADEOFF, Options
 from ptxdesign.jobs.saving import check_figures, check_output
-from ptxdesign.limits import MAX_K
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem, Goal
 from ptxdesign.runtime import one_blas_thread, tracked
+from ptxdesign.sizes import MAX_K
 
 DEFAULT_SOLVERS = ("fourier", "mp", "omp", "lsmp", "newton", "refined")
 DEFAULT_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)

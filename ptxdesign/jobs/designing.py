@@ -13,13 +13,13 @@ from ptxdesign.jobs.inputs import Loaded, goal_of, load, scanner_of
 from ptxdesign.jobs.options import FIELDS, LIMITS, PULSE, Options, flag, names_in
 from ptxdesign.jobs.provenance import command_line, plain, provenance
 from ptxdesign.jobs.saving import check_output, save
-from ptxdesign.limits import MAX_K
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse.builder import PulseBuilder, PulseDesign
 from ptxdesign.pulse.playback import play
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.runtime import one_blas_thread, tracked
+from ptxdesign.sizes import MAX_K
 
 _LARGEST_SEARCHED_K = 30
 _PROBES = (1, 2, 3, 4, 5, 6, 8, 11, 15, 21, _LARGEST_SEARCHED_K)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptxdesign.errors import InputError, require_integer, require_number
-from ptxdesign.limits import MAX_CANDIDATES
+from ptxdesign.sizes import MAX_CANDIDATES
 
 _DEFAULT_SIZE = {2: 15, 3: 9}
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ptxdesign.limits import require_memory
 from ptxdesign.physics.fourier import fourier_matrix
+from ptxdesign.sizes import require_memory
 
 if TYPE_CHECKING:
     from scipy.sparse import dia_array

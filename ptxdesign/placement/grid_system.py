@@ -4,9 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ptxdesign.limits import require_memory
 from ptxdesign.physics.fourier import GridTransform, fourier_matrix
 from ptxdesign.physics.kspace import KSpaceGrid
+from ptxdesign.sizes import require_memory
 from ptxdesign.sparse.product import ProductSystem, SharedGains
 from ptxdesign.sparse.system import System
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptxdesign.errors import InputError, require_choice, require_integer, require_number
-from ptxdesign.limits import MAX_K, require_memory
 from ptxdesign.physics.fourier import phasors
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.physics.subject import Subject
@@ -14,6 +13,7 @@ from ptxdesign.placement.fit import Fit, Placement, unit_phase
 from ptxdesign.placement.on_grid import place_on_grid
 from ptxdesign.placement.refined import refine
 from ptxdesign.runtime import tracked
+from ptxdesign.sizes import MAX_K, require_memory
 from ptxdesign.sparse.solvers import SOLVERS as SPARSE_SOLVERS
 
 SOLVERS = ("refined", "fourier", *SPARSE_SOLVERS)

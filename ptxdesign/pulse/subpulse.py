@@ -6,11 +6,11 @@ from functools import cache
 import numpy as np
 
 from ptxdesign.errors import InputError, LimitError
-from ptxdesign.limits import MAX_PULSE_SAMPLES
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.pulse.gradients import MARGIN
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.waveform import Slab
+from ptxdesign.sizes import MAX_PULSE_SAMPLES
 
 _DEFAULT_BLOCK_US, _DEFAULT_SPOKE_US = 200.0, 1000.0
 _SLR_SAMPLES = 256

@@ -6,12 +6,12 @@ k(t) = sign · γ̄ ∫ G from t to the end. At the middle of sub-pulse n it equ
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.limits import MAX_PULSE_SAMPLES
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.pulse.gradients import Transition
 from ptxdesign.pulse.ordering import path_costs, shortest_order
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.subpulse import Subpulse
+from ptxdesign.sizes import MAX_PULSE_SAMPLES
 
 
 class Train:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ptxdesign.limits import require_memory
+from ptxdesign.sizes import require_memory
 from ptxdesign.sparse.system import System
 
 # Normal equations square the condition number, so they serve only above this reciprocal condition.

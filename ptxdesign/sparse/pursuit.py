@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ptxdesign.limits import require_memory
+from ptxdesign.sizes import require_memory
 from ptxdesign.sparse.problem import Problem, energy, row_dots
 
 # Columns are scaled to unit norm. A direction with less energy than this is rounding noise.

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
-from ptxdesign.limits import require_memory
+from ptxdesign.sizes import require_memory
 from ptxdesign.sparse.problem import Problem, energy, row_dots
 from ptxdesign.sparse.system import System, real_gram
 

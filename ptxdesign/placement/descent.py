@@ -5,10 +5,10 @@ Levenberg-Marquardt steps with linearised limits (a sequential quadratic program
 
 import numpy as np
 
+from ptxdesign.linalg import lower_outer
 from ptxdesign.placement.caps import Caps
 from ptxdesign.placement.fit import Fit, Placement, unit_phase
 from ptxdesign.placement.quadratic import Damping, box, damped_step, predicted_gain
-from ptxdesign.sparse.system import lower_outer
 
 _NEAR_A_CAP = 0.4
 # As a share of the value. Less damping changes no step, and is slow to climb back from.

@@ -8,10 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
+from ptxdesign.linalg import energy, lower_outer, plus_diagonal
 from ptxdesign.physics.fourier import phasors
-from ptxdesign.sparse.problem import energy
-from ptxdesign.sparse.reweighted import plus_diagonal
-from ptxdesign.sparse.system import lower_outer
 
 # Keeps normal equations solvable at ridge 0 when locations meet, as a share of a column's energy.
 RIDGE_FLOOR = 1e-11

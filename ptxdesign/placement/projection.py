@@ -7,10 +7,9 @@ from contextlib import suppress
 
 import numpy as np
 
+from ptxdesign.linalg import Cholesky, lower_outer, plus_diagonal
 from ptxdesign.placement.fit import RIDGE_FLOOR, Fit, Placement
 from ptxdesign.placement.quadratic import Damping, box, damped_step, predicted_gain
-from ptxdesign.sparse.reweighted import Cholesky, plus_diagonal
-from ptxdesign.sparse.system import lower_outer
 
 
 class Projection:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.blas import dsymv
 
-from ptxdesign.sparse.reweighted import Cholesky, plus_diagonal
+from ptxdesign.linalg import Cholesky, plus_diagonal
 
 
 def damped_step(

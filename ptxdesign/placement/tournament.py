@@ -7,11 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ptxdesign.linalg import Cholesky, lower_outer, plus_diagonal
 from ptxdesign.placement.fit import Fit, Placement, best_of, unlike
 from ptxdesign.placement.shims import central_shim, distinct_shims, in_phase_at_centre
 from ptxdesign.runtime import tracked
-from ptxdesign.sparse.reweighted import Cholesky, plus_diagonal
-from ptxdesign.sparse.system import lower_outer
 
 Improver = Callable[[Fit, Placement, int], Placement]
 """Takes a fit, a start and a number of iterations. With 0 iterations it only scores the start."""

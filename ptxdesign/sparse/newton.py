@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.optimize import nnls
 
+from ptxdesign.linalg import Cholesky, plus_diagonal
 from ptxdesign.sparse.problem import Problem, row_norms
-from ptxdesign.sparse.reweighted import Cholesky, SizedFit, plus_diagonal
+from ptxdesign.sparse.reweighted import SizedFit
 
 _FEWEST_NEWCOMERS = 30
 

@@ -6,15 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from ptxdesign.linalg import energy
 from ptxdesign.sizes import require_memory
 from ptxdesign.sparse.system import System
 
 # Normal equations square the condition number, so they serve only above this reciprocal condition.
 _TRUSTED_RCOND = 1e-11
-
-
-def energy(values: np.ndarray) -> float:
-    return float(np.vdot(values, values).real)
 
 
 def row_dots(left: np.ndarray, right: np.ndarray) -> np.ndarray:

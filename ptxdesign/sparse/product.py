@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ptxdesign.sparse.system import System, lower_outer
+from ptxdesign.linalg import lower_outer
+from ptxdesign.sparse.system import System
 
 
 class SharedGains:

@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ptxdesign.linalg import energy
 from ptxdesign.sizes import require_memory
-from ptxdesign.sparse.problem import Problem, energy, row_dots
+from ptxdesign.sparse.problem import Problem, row_dots
 
 # Columns are scaled to unit norm. A direction with less energy than this is rounding noise.
 _NULL_ENERGY = 1e-13

@@ -1,34 +1,11 @@
 """Solves with Y = I + C diag(scales) Cᴴ, the matrix under IRLS, SOCP and the Newton solver."""
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
+from ptxdesign.linalg import Cholesky, energy, plus_diagonal
 from ptxdesign.sizes import require_memory
-from ptxdesign.sparse.problem import Problem, energy, row_dots
+from ptxdesign.sparse.problem import Problem, row_dots
 from ptxdesign.sparse.system import System, real_gram
-
-
-class Cholesky:
-    """L Lᴴ of a lower triangle. Calls LAPACK directly: on tiny problems SciPy's checks cost more than the solve."""
-
-    def __init__(self, matrix: np.ndarray) -> None:
-        factorise, self._solve = get_lapack_funcs(("potrf", "potrs"), (matrix,))
-        self.lower, failed = factorise(matrix, lower=1, overwrite_a=1)
-        if failed:
-            raise np.linalg.LinAlgError("matrix is not positive definite")
-
-    def solve(self, right: np.ndarray) -> np.ndarray:
-        return self._solve(self.lower, right, lower=1)[0]
-
-    def half_solve(self, right: np.ndarray) -> np.ndarray:
-        """L⁻¹ · right, for a matrix."""
-        return get_blas_funcs("trsm", (self.lower,))(1.0, self.lower, right, lower=1)
-
-
-def plus_diagonal(matrix: np.ndarray, diagonal: np.ndarray | float) -> np.ndarray:
-    """Add in place."""
-    np.einsum("ii->i", matrix)[:] += diagonal
-    return matrix
 
 
 class Reweighted:

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from ptxdesign.linalg import Cholesky, energy, plus_diagonal
 from ptxdesign.sparse import cones
-from ptxdesign.sparse.problem import Problem, energy, row_dots
-from ptxdesign.sparse.reweighted import Cholesky, Reweighted, plus_diagonal
+from ptxdesign.sparse.problem import Problem, row_dots
+from ptxdesign.sparse.reweighted import Reweighted
 
 _BOUNDARY_SHARE = 0.99
 

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ptxdesign.errors import InputError, require_choice, require_integer, require_number
+from ptxdesign.linalg import energy
 from ptxdesign.runtime import one_blas_thread
 from ptxdesign.sparse.cbcs import cbcs
 from ptxdesign.sparse.convex import ConvexMethod
@@ -15,7 +16,7 @@ from ptxdesign.sparse.momentum import SWEEPS_PER_CHECK
 from ptxdesign.sparse.mp import mp
 from ptxdesign.sparse.newton import newton
 from ptxdesign.sparse.omp import omp
-from ptxdesign.sparse.problem import Problem, energy
+from ptxdesign.sparse.problem import Problem
 from ptxdesign.sparse.product import ExplicitProduct
 from ptxdesign.sparse.pursuit import Selection
 from ptxdesign.sparse.rbrs import rbrs

@@ -3,7 +3,8 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import get_blas_funcs
+
+from ptxdesign.linalg import lower_outer
 
 
 class System(ABC):
@@ -59,14 +60,6 @@ class System(ABC):
 def real_gram(matrix: np.ndarray) -> np.ndarray:
     """The lower triangle of Re(matrixᴴ · matrix)."""
     return lower_outer(np.ascontiguousarray(matrix.T).view(float))
-
-
-def lower_outer(matrix: np.ndarray, scale: float = 1.0) -> np.ndarray:
-    """The lower triangle of scale · matrix · matrixᴴ, at half the cost of a full product."""
-    rank_update = get_blas_funcs("herk" if np.iscomplexobj(matrix) else "syrk", (matrix,))
-    if np.isrealobj(matrix) and matrix.flags.c_contiguous:  # BLAS reads the transpose without a copy
-        return rank_update(scale, matrix.T, lower=1, trans=1)
-    return rank_update(scale, matrix, lower=1)
 
 
 class DenseSystem(System):

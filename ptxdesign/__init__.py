@@ -7,10 +7,10 @@ from ptxdesign.errors import ConvergenceWarning, InputError, LimitError
 from ptxdesign.version import __version__
 
 if TYPE_CHECKING:
-    from ptxdesign.files.designs import load_design
-    from ptxdesign.files.maps import load_maps
     from ptxdesign.files.pulses import load_pulse
-    from ptxdesign.files.scanner_toml import load_scanner
+    from ptxdesign.files.results.designs import load_design
+    from ptxdesign.files.scanner.scanner_toml import load_scanner
+    from ptxdesign.files.subject.maps import load_maps
     from ptxdesign.jobs.batching import batch
     from ptxdesign.jobs.comparing import compare, tradeoff
     from ptxdesign.jobs.designing import design
@@ -39,10 +39,10 @@ _HOMES = {
     "design": "jobs.designing",
     "inspect": "jobs.inspecting",
     "lambda_max": "sparse",
-    "load_design": "files.designs",
-    "load_maps": "files.maps",
+    "load_design": "files.results.designs",
+    "load_maps": "files.subject.maps",
     "load_pulse": "files.pulses",
-    "load_scanner": "files.scanner_toml",
+    "load_scanner": "files.scanner.scanner_toml",
     "redraw": "jobs.saving",
     "save": "jobs.saving",
     "simulate": "jobs.simulating",

@@ -52,3 +52,17 @@ def require_integer(name: str, value: object, lowest: int, highest: int | None =
     if not (whole and lowest <= value <= (math.inf if highest is None else highest)):  # type: ignore[operator]
         allowed = f"of at least {lowest}" if highest is None else f"from {lowest} to {highest}"
         raise InputError(f"{name} is {value!r}. Give a whole number {allowed}.")
+
+
+def require_permutation(name: str, order: object, count: int | None) -> None:
+    listed = list(order) if are_whole_numbers(order) else [-1]  # type: ignore[call-overload]
+    if sorted(listed) != list(range(count or len(listed))):
+        channels = f"the {count} channels" if count else "the channels"
+        raise InputError(f"{name} is {order!r}. List each of {channels} once, counting from 0.")
+
+
+def are_whole_numbers(values: object) -> bool:
+    listed = values.tolist() if hasattr(values, "tolist") else values
+    return isinstance(listed, list | tuple) and all(
+        isinstance(value, numbers.Integral) and not isinstance(value, bool) for value in listed
+    )

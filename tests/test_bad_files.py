@@ -22,8 +22,8 @@ import cases
 import ptxdesign
 from cases import cfl, mat, mat73, nifti, npy, npz
 from ptxdesign import InputError, Scanner, load_maps, load_scanner
-from ptxdesign.files.formats import open_file, split_source
-from ptxdesign.files.manifest import read_manifest
+from ptxdesign.files.arrays.formats import open_file, split_source
+from ptxdesign.files.results.manifest import read_manifest
 
 
 def written(path, data):

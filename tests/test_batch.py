@@ -9,7 +9,7 @@ import pytest
 import cases
 import ptxdesign
 from ptxdesign import InputError, batch
-from ptxdesign.files.tables import write_table
+from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.typed_text import parse
 from ptxdesign.jobs.workers import run_tasks
 

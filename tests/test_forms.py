@@ -12,7 +12,7 @@ from PIL import Image
 import cases
 from cases import adjustment, cfl, mat, mat73, nifti, npy, npz
 from ptxdesign import design, load_maps, physics
-from ptxdesign.files.vops import load_vops
+from ptxdesign.files.subject.vops import load_vops
 from ptxdesign.report import plot_excitation
 
 

@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ptxdesign.errors import InputError, LimitError
-from ptxdesign.files.manifest import Row, read_manifest
-from ptxdesign.files.output import Folder, publish, require_writable
-from ptxdesign.files.tables import write_table
+from ptxdesign.files.results.manifest import Row, read_manifest
+from ptxdesign.files.results.output import Folder, publish, require_writable
+from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.designing import run_design
 from ptxdesign.jobs.options import FIELDS, MANIFEST, Options
 from ptxdesign.jobs.provenance import FILE_OPTIONS, provenance

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ptxdesign.files.siemens_ini import RASTER
+from ptxdesign.files.scanner.siemens_ini import RASTER
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.placement.outcome import Design
 from ptxdesign.pulse.builder import PulseDesign

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError, require_integer
-from ptxdesign.files.output import publish
-from ptxdesign.files.tables import write_table
+from ptxdesign.files.results.output import publish
+from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.inputs import goal_of, load
 from ptxdesign.jobs.options import COMPARE, TRADEOFF, Options
 from ptxdesign.jobs.saving import check_figures, check_output

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.nifti import write_nifti
-from ptxdesign.files.output import Folder, publish
+from ptxdesign.files.arrays.nifti import write_nifti
+from ptxdesign.files.results.output import Folder, publish
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.loop_array import ellipsoid, loop_fields, regional_sar_matrices
 

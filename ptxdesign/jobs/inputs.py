@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError, require_number
-from ptxdesign.files.maps import load_maps
-from ptxdesign.files.scanner_toml import load_scanner
-from ptxdesign.files.subjects import Companions, load_subject
+from ptxdesign.files.scanner.scanner_toml import load_scanner
+from ptxdesign.files.subject.maps import load_maps
+from ptxdesign.files.subject.subjects import Companions, load_subject
 from ptxdesign.jobs.options import FIELDS, READING, Options, flag, names_in
 from ptxdesign.physics.subject import CoilMaps, Subject
 from ptxdesign.placement.problem import Goal

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.formats import open_source
-from ptxdesign.files.maps import has_room_for_channels, is_sar_matrices
-from ptxdesign.files.nifti import require_sound_affine
-from ptxdesign.files.output import publish
-from ptxdesign.files.siemens_adj import is_adjustment
+from ptxdesign.files.arrays.formats import open_source
+from ptxdesign.files.arrays.nifti import require_sound_affine
+from ptxdesign.files.results.output import publish
 from ptxdesign.files.stored import Stored, Variable, shape_text, squeezed
-from ptxdesign.files.subjects import load_subject
-from ptxdesign.files.volumes import is_two_valued
+from ptxdesign.files.subject.maps import has_room_for_channels, is_sar_matrices
+from ptxdesign.files.subject.siemens_adj import is_adjustment
+from ptxdesign.files.subject.subjects import load_subject
+from ptxdesign.files.subject.volumes import is_two_valued
 from ptxdesign.jobs.inputs import companions_of, maps_of, per_subject
 from ptxdesign.jobs.options import INSPECT, Options
 from ptxdesign.physics.grid import VoxelGrid

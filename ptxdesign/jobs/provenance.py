@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ptxdesign.files.bart import partner
-from ptxdesign.files.formats import is_path, split_source
+from ptxdesign.files.arrays.bart import partner
+from ptxdesign.files.arrays.formats import is_path, split_source
 from ptxdesign.files.stored import existing_file, reading
 from ptxdesign.jobs.inputs import as_list
 from ptxdesign.jobs.options import FIELDS, OUTPUT, Options, flag, names_in

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from ptxdesign.errors import require_choice
-from ptxdesign.files.designs import load_design, write_design
-from ptxdesign.files.output import Folder, publish, require_writable, write_json
-from ptxdesign.files.pulseq import write_pulseq
-from ptxdesign.files.pulses import write_pulse
-from ptxdesign.files.siemens_ini import write_ini
+from ptxdesign.files.results.designs import load_design, write_design
+from ptxdesign.files.results.output import Folder, publish, require_writable, write_json
+from ptxdesign.files.results.pulses import write_pulse
+from ptxdesign.files.scanner.pulseq import write_pulseq
+from ptxdesign.files.scanner.siemens_ini import write_ini
 from ptxdesign.jobs.cautions import has_pulseq, ini_pulse
 from ptxdesign.jobs.options import Options
 from ptxdesign.placement.outcome import Design

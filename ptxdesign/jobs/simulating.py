@@ -6,8 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ptxdesign.errors import InputError, require_number
-from ptxdesign.files.output import publish, write_json
-from ptxdesign.files.pulses import read_pulse, with_reference, write_flip_angles
+from ptxdesign.files.pulses import read_pulse, with_reference
+from ptxdesign.files.results.output import publish, write_json
+from ptxdesign.files.results.pulses import write_flip_angles
 from ptxdesign.jobs.cautions import playback_warnings
 from ptxdesign.jobs.inputs import goal_of, load, scanner_of, site_of
 from ptxdesign.jobs.options import SIMULATE, Options

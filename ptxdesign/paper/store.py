@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ptxdesign.files.output import publish, write_json
-from ptxdesign.files.tables import write_table
+from ptxdesign.files.results.output import publish, write_json
+from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.workers import run_tasks
 from ptxdesign.report.page import Plot, write_plots
 from ptxdesign.runtime import tracked

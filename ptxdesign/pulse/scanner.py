@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ptxdesign.errors import InputError, require_choice, require_number
+from ptxdesign.errors import InputError, are_whole_numbers, require_choice, require_number, require_permutation
 from ptxdesign.physics.units import ROTATION_SIGNS
 
 _DIRECTIONS = {"R": (0, 1), "L": (0, -1), "A": (1, 1), "P": (1, -1), "S": (2, 1), "I": (2, -1)}
@@ -61,7 +61,7 @@ class Scanner:
                 f"gradient_axes is {self.gradient_axes!r}. "
                 "Give three capitals, one each of R/L, A/P and S/I, such as LAI."
             )
-        if not _whole_numbers(self.ini_gradient_signs) or [abs(sign) for sign in self.ini_gradient_signs] != [1] * 3:
+        if not are_whole_numbers(self.ini_gradient_signs) or [abs(sign) for sign in self.ini_gradient_signs] != [1] * 3:
             raise InputError(f"ini_gradient_signs is {self.ini_gradient_signs!r}. Give three of 1 or -1.")
         if self.channel_order is not None:
             require_permutation("channel_order", self.channel_order, None)
@@ -98,16 +98,3 @@ class Scanner:
             return np.arange(count)
         require_permutation("The scanner's channel_order", self.channel_order, count)
         return np.array(self.channel_order)
-
-
-def require_permutation(name: str, order: object, count: int | None) -> None:
-    listed = list(order) if _whole_numbers(order) else [-1]  # type: ignore[call-overload]
-    if sorted(listed) != list(range(count or len(listed))):
-        channels = f"the {count} channels" if count else "the channels"
-        raise InputError(f"{name} is {order!r}. List each of {channels} once, counting from 0.")
-
-
-def _whole_numbers(values: object) -> bool:
-    return isinstance(values, list | tuple | np.ndarray) and all(
-        isinstance(value, int | np.integer) and not isinstance(value, bool) for value in values
-    )

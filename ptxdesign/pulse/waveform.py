@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptxdesign.errors import InputError, require_choice
-from ptxdesign.physics.units import B1_UNITS, HZ_PER_B1_UNIT
+from ptxdesign.physics.units import B1_UNITS, HZ_PER_B1_UNIT, ROTATION_SIGNS
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,3 +61,23 @@ def b1_to_hz(b1_units: str | None, hz_per_volt: float | None) -> float:
         )
     require_choice("--b1-units", b1_units, B1_UNITS)
     return (hz_per_volt or 1.0) if b1_units == "relative" else HZ_PER_B1_UNIT[b1_units]
+
+
+def checked(pulse: Pulse) -> Pulse:
+    """Raises ValueError unless the pulse can be played."""
+    rf, gradient, slab = pulse.rf, pulse.gradient, pulse.slab
+    if rf.ndim != 2 or not rf.size or gradient.shape != (len(rf), 3) or np.iscomplexobj(gradient):
+        raise ValueError(f"rf is {rf.shape} and gradient is {gradient.shape}, not (T, P) and (T, 3)")
+    if not (np.abs(rf) < 1e12).all() or not (np.abs(gradient) < 1e6).all():
+        raise ValueError("a sample is not finite")
+    if not 1e-8 <= pulse.dt <= 1e-2:
+        raise ValueError(f"dt is {pulse.dt:g}, which is no sample time in seconds")
+    if slab is not None and not (
+        abs(np.linalg.norm(slab.normal) - 1) < 1e-3 and abs(slab.offset) < 10 and 0 < slab.thickness < 10
+    ):
+        raise ValueError("the slice's geometry is impossible")
+    if not all(value is None or 0 < value < 1e9 for value in (pulse.flip_deg, pulse.hz_per_volt)):
+        raise ValueError("the flip angle or HzPerVolt is not a positive number")
+    if pulse.rotation not in ROTATION_SIGNS:
+        raise ValueError(f"the sense of rotation is {pulse.rotation!r}")
+    return pulse

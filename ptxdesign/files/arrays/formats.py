@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.bart import open_bart
-from ptxdesign.files.matlab import open_matlab
-from ptxdesign.files.nifti import is_nifti, open_nifti
+from ptxdesign.files.arrays.bart import open_bart
+from ptxdesign.files.arrays.matlab import open_matlab
+from ptxdesign.files.arrays.nifti import is_nifti, open_nifti
+from ptxdesign.files.arrays.png import open_png
 from ptxdesign.files.numpy_files import open_npy, open_npz
-from ptxdesign.files.png import open_png
 from ptxdesign.files.stored import Stored, Variable, existing_file, reading
 
 Source = str | os.PathLike[str] | ArrayLike

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.scanner_frame import from_scanner, recorded_scanner, to_scanner
+from ptxdesign.files.scanner.frame import from_scanner, recorded_scanner, to_scanner
 from ptxdesign.files.stored import reading
 from ptxdesign.files.text import read_text
 from ptxdesign.physics.units import GAMMA_HZ_PER_T, HZ_PER_MT, REFERENCE_HZ

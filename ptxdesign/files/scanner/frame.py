@@ -4,9 +4,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from ptxdesign.physics.units import ROTATION_SIGNS
 from ptxdesign.pulse.scanner import Scanner
-from ptxdesign.pulse.waveform import Pulse, Slab
+from ptxdesign.pulse.waveform import Pulse, Slab, checked
 
 
 def to_scanner(pulse: Pulse, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
@@ -62,23 +61,3 @@ def from_scanner(rf: np.ndarray, gradient: np.ndarray, dt: float, facts: Mapping
             in_volts,
         )
     )
-
-
-def checked(pulse: Pulse) -> Pulse:
-    """Raises ValueError unless the pulse can be played."""
-    rf, gradient, slab = pulse.rf, pulse.gradient, pulse.slab
-    if rf.ndim != 2 or not rf.size or gradient.shape != (len(rf), 3) or np.iscomplexobj(gradient):
-        raise ValueError(f"rf is {rf.shape} and gradient is {gradient.shape}, not (T, P) and (T, 3)")
-    if not (np.abs(rf) < 1e12).all() or not (np.abs(gradient) < 1e6).all():
-        raise ValueError("a sample is not finite")
-    if not 1e-8 <= pulse.dt <= 1e-2:
-        raise ValueError(f"dt is {pulse.dt:g}, which is no sample time in seconds")
-    if slab is not None and not (
-        abs(np.linalg.norm(slab.normal) - 1) < 1e-3 and abs(slab.offset) < 10 and 0 < slab.thickness < 10
-    ):
-        raise ValueError("the slice's geometry is impossible")
-    if not all(value is None or 0 < value < 1e9 for value in (pulse.flip_deg, pulse.hz_per_volt)):
-        raise ValueError("the flip angle or HzPerVolt is not a positive number")
-    if pulse.rotation not in ROTATION_SIGNS:
-        raise ValueError(f"the sense of rotation is {pulse.rotation!r}")
-    return pulse

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptxdesign.errors import InputError, require_choice, require_integer
-from ptxdesign.files.formats import Source
-from ptxdesign.files.maps import describe_maps
-from ptxdesign.files.volumes import VolumeReader
-from ptxdesign.files.vops import load_vops
+from ptxdesign.files.arrays.formats import Source
+from ptxdesign.files.subject.maps import describe_maps
+from ptxdesign.files.subject.volumes import VolumeReader
+from ptxdesign.files.subject.vops import load_vops
 from ptxdesign.physics.signal import carries_signal
 from ptxdesign.physics.subject import CoilMaps, Subject
 from ptxdesign.physics.units import HZ_PER_B0_UNIT

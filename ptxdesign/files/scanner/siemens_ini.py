@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.scanner_frame import from_scanner, recorded_scanner, to_scanner
+from ptxdesign.files.scanner.frame import from_scanner, recorded_scanner, to_scanner
 from ptxdesign.files.stored import reading
 from ptxdesign.files.text import read_text
 from ptxdesign.pulse.scanner import Scanner

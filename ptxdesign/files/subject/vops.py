@@ -3,7 +3,7 @@
 import numpy as np
 
 from ptxdesign.errors import InputError, require_choice, require_number
-from ptxdesign.files.formats import Source, open_source
+from ptxdesign.files.arrays.formats import Source, open_source
 from ptxdesign.files.stored import Stored, shape_text, squeezed
 
 _CONVENTIONS = ("plain", "transposed", "both")

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.formats import open_file
-from ptxdesign.files.stored import require_size
+from ptxdesign.files.numpy_files import open_npz
+from ptxdesign.files.stored import existing_file, require_size
 
 FORMAT_VERSION = 1
 
@@ -20,7 +20,7 @@ def write_archive(path: Path, arrays: dict[str, Any]) -> None:
 
 def read_archive(path: Path, needed: tuple[str, ...], what: str) -> dict[str, np.ndarray]:
     """Call it inside `reading`."""
-    variables = open_file(path).variables
+    variables = open_npz(existing_file(path)).variables
     version = int(variables["format_version"].read()) if "format_version" in variables else FORMAT_VERSION
     if version > FORMAT_VERSION:
         raise InputError(

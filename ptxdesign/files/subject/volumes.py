@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.formats import Source, open_source
-from ptxdesign.files.nifti import require_sound_affine
-from ptxdesign.files.resample import resample
-from ptxdesign.files.siemens_adj import is_adjustment
+from ptxdesign.files.arrays.formats import Source, open_source
+from ptxdesign.files.arrays.nifti import require_sound_affine
 from ptxdesign.files.stored import Stored, Variable, shape_text, squeezed
+from ptxdesign.files.subject.resample import resample
+from ptxdesign.files.subject.siemens_adj import is_adjustment
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.subject import CoilMaps
 

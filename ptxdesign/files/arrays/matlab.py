@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.matlab_check import check_v5
+from ptxdesign.files.arrays.matlab_check import check_v5
 from ptxdesign.files.stored import Stored, Variable
 
 _HDF5 = b"\x89HDF"

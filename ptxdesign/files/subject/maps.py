@@ -5,18 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from ptxdesign.errors import InputError, require_number
-from ptxdesign.files.channel_axis import channels_last
-from ptxdesign.files.formats import Source, open_source
-from ptxdesign.files.nifti import require_sound_affine
-from ptxdesign.files.phase import join_alternating, join_magnitude_and_phase, refusal_of_real
-from ptxdesign.files.siemens_adj import adjustment_maps, is_adjustment
+from ptxdesign.errors import InputError, require_number, require_permutation
+from ptxdesign.files.arrays.formats import Source, open_source
+from ptxdesign.files.arrays.nifti import require_sound_affine
 from ptxdesign.files.stored import Stored, Variable, require_size, shape_text, squeezed
-from ptxdesign.files.volumes import as_mask, is_two_valued
-from ptxdesign.files.vops import hermitian_stacks
+from ptxdesign.files.subject.channel_axis import channels_last
+from ptxdesign.files.subject.phase import join_alternating, join_magnitude_and_phase, refusal_of_real
+from ptxdesign.files.subject.siemens_adj import adjustment_maps, is_adjustment
+from ptxdesign.files.subject.volumes import as_mask, is_two_valued
+from ptxdesign.files.subject.vops import hermitian_stacks
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.subject import CoilMaps
-from ptxdesign.pulse.scanner import require_permutation
 from ptxdesign.sizes import MAX_CHANNELS
 
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from ptxdesign.files.archive import read_archive, write_archive
-from ptxdesign.files.output import as_json
-from ptxdesign.files.pulses import load_pulse
+from ptxdesign.files.results.archive import read_archive, write_archive
+from ptxdesign.files.results.output import as_json
+from ptxdesign.files.results.pulses import read_npz
 from ptxdesign.files.stored import reading
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
@@ -72,4 +72,4 @@ def _playback(file: Path, design: Design, arrays: dict[str, np.ndarray], played:
     )
     profile = SliceProfile(arrays["profile_offsets"], arrays["profile_mxy"]) if "profile_mxy" in arrays else None
     usage = tuple(Usage(**entry) for entry in played["limits"])
-    return Playback(load_pulse(file.with_name("pulse.npz")), patterns, played["played_nrmse"], usage, profile)
+    return Playback(read_npz(file.with_name("pulse.npz")), patterns, played["played_nrmse"], usage, profile)

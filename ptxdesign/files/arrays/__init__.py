@@ -1,0 +1,1 @@
+"""Containers (NIfTI, MAT, NumPy, BART, PNG) as named arrays."""

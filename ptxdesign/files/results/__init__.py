@@ -1,0 +1,1 @@
+"""Our own archives, tables and safe folders."""

@@ -1,0 +1,1 @@
+"""Pulseq, the Siemens .ini, the scanner file and its frame."""

@@ -1,0 +1,1 @@
+"""What the arrays mean: maps, masks, B0 and VOPs."""

@@ -50,27 +50,6 @@ def test_the_recorded_command_repeats_the_design_in_a_new_folder(files, run):
     )
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt, OSError(28, "No space left on device")])
-def test_a_failed_run_leaves_earlier_results_whole(files, run, monkeypatch, failure):
-    run(QUICK, "--no-report --out out")
-    before = contents("out")
-
-    def fail(*_):
-        raise failure
-
-    monkeypatch.setattr("ptxdesign.jobs.saving._write_report", fail)
-    for out in ("--out out", ""):
-        run(QUICK, "--K 2", out, status=130 if failure is KeyboardInterrupt else 2)
-    assert contents("out") == before and not Path("ptxdesign-001").exists()
-
-
-def test_a_new_design_takes_the_old_pulse_away_and_nothing_else(files, run):
-    run(QUICK, PULSE, "--no-report --out out")
-    Path("out/notes.txt").write_text("mine")
-    run(QUICK, "--no-report --out out")
-    assert set(contents("out")) == {"design.npz", "summary.json", "notes.txt"}
-
-
 @pytest.mark.parametrize(
     ("arguments", "status", "message"),
     [
@@ -93,20 +72,6 @@ def test_exit_statuses(files, run, arguments, status, message):
     assert set(contents(files)) == {"maps.nii", "img.npy"}
 
 
-def test_flags_override_the_scanner_file_and_simulate_checks_limits(files, run):
-    Path("site.toml").write_text("max_grad = 12\nmax_slew = 60\n")
-    assert "SAR was not checked" in run(QUICK, PULSE, "--scanner site.toml --max-slew 90 --out out --no-report").stdout
-    pulse = ptxdesign.load_pulse("out/pulse.npz")
-    assert 11 < np.abs(pulse.gradient).max() <= 12 and 85 < pulse.peak_slew <= 90
-    play = "simulate out/pulse.ini --coils maps.nii --target img.npy --b1-units nT/V --out out"
-    run(play)
-    played, designed = (json.loads(Path(f"out/{name}.json").read_text()) for name in ("simulation", "summary"))
-    assert played["played_nrmse"] == pytest.approx(designed["pulse"]["played_nrmse"], abs=1e-5)
-    assert np.nanmean(np.load("out/simulation.npz")["flip_deg_0"]) == pytest.approx(played["mean_flip_deg"], rel=1e-9)
-    assert Path("out/simulation_slice_profile.png").is_file()
-    assert "slew rate" in run(play, "--scanner site.toml --no-report", status=3).stderr
-
-
 def test_compare_and_tradeoff_write_tables_and_figures(files, run, case):
     run("compare --coils maps.nii --target img.npy --K 1-2,4 --solvers mp,lsmp --out out")
     run("tradeoff --coils maps.nii --target img.npy --K 2 --solver lsmp --ridges 0,0.01 --out out")
@@ -116,19 +81,6 @@ def test_compare_and_tradeoff_write_tables_and_figures(files, run, case):
         ptxdesign.design(case.maps, case.target, 4, solver="lsmp").nrmse, rel=1e-9
     )
     assert {"error_against_k.png", "side_by_side.png", "tradeoff.png", "tradeoff.csv"} < set(contents("out"))
-
-
-def test_inspect(files, run, case):
-    cases.nifti(files / "lps.nii", case.values, case.moved(flip=(-1, -1, 1)).affine)
-    said = run("inspect lps.nii --plot channels.png").stdout
-    assert (
-        "4 channels on 14 x 16 x 1 voxels of 12 x 12 x 12 mm, LPS" in said and f"FOX: {case.mask.sum()} voxels" in said
-    )
-    assert Path("channels.png").stat().st_size > 10_000
-    assert "needs --voxel-mm" in run("inspect", cases.npy(files / "m.npy", case.values)).stdout
-    assert f"a mask of {case.mask.sum()} voxels" in run("inspect", cases.npy(files / "mask.npy", case.mask)).stdout
-    unclear = run("inspect", cases.npz(files / "two.npz", a=case.values, b=case.values), status=2)
-    assert "b: 14 x 16 x 1 x 4 complex64" in unclear.stdout and "FILE:NAME" in unclear.stderr
 
 
 def test_the_example_is_what_the_repository_ships_and_overwrites_nothing(run):

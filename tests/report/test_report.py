@@ -46,7 +46,7 @@ def test_the_page_stands_alone_and_names_stay_text(case, tmp_path):
 
 def test_a_saved_version_1_result_opens_whole_and_redraws(run):
     """The fixture was written by release 0.1.0 and must never be regenerated."""
-    shutil.copytree(Path(__file__).parent / "fixtures/version-1", "old")
+    shutil.copytree(cases.ROOT / "tests/fixtures/version-1", "old")
     saved, case = ptxdesign.load_design("old"), cases.head()
     assert saved.K == 2 and saved.scanner.max_volts == 300 and saved.pulse.slab.thickness == 0.005
     assert_allclose(saved.patterns[0].excitation, case.excitation(saved), atol=1e-5)

@@ -3,11 +3,12 @@
 Levenberg-Marquardt steps with linearised limits (a sequential quadratic programme). Every iterate obeys them.
 """
 
+from typing import Any, Protocol
+
 import numpy as np
 
-from ptxdesign.linalg import lower_outer
 from ptxdesign.placement.caps import Caps
-from ptxdesign.placement.fit import Fit, Placement, unit_phase
+from ptxdesign.placement.fit import Placement
 from ptxdesign.placement.quadratic import Damping, box, damped_step, predicted_gain
 
 _NEAR_A_CAP = 0.4
@@ -15,18 +16,50 @@ _NEAR_A_CAP = 0.4
 _LEAST_DAMPING = 0.01
 
 
+class Point(Protocol):
+    """Locations and weights with their value. A model may keep more in it for its derivatives."""
+
+    k: np.ndarray
+    weights: np.ndarray
+    value: float
+
+
+class Model(Protocol):
+    """A least-squares objective over locations (K, D) and weights (K, P): the small-tip `Fit`, or the Bloch equation."""
+
+    @property
+    def extent(self) -> float:
+        """The largest |k| on each axis."""
+
+    @property
+    def k_unit(self) -> float:
+        """A step in k that matters about as much as a step of 1 in a weight."""
+
+    def timed_as(self, k: np.ndarray) -> "Model":
+        """The model with the timing of these locations held fixed."""
+
+    def at(self, k: np.ndarray, weights: np.ndarray, same_k: Any = None) -> Point:
+        """`same_k` is an earlier point at these locations, whose work may be used again."""
+
+    def derivatives(self, point: Any, move: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient and the Gauss-Newton Hessian (lower triangle).
+
+        The unknowns are the weights' real and imaginary parts, interleaved, then k in `k_unit` if it moves.
+        """
+
+
 def descend(
-    fit: Fit, start: Placement, iterations: int, *, caps: Caps | None = None, move: bool = True, tol: float = 1e-6
+    model: Model, start: Placement, iterations: int, *, caps: Caps | None = None, move: bool = True, tol: float = 1e-6
 ) -> Placement:
     """Stops early once a step gains less than `tol` of the value. With `move` off, only the weights change."""
-    fit = fit.timed_as(start.k)
-    here = _inside(fit, caps, start.k, start.weights)
-    move = move and fit.extent > 0
-    K, size, k_unit = len(here.k), 2 * here.weights.size, fit.k_unit
+    model = model.timed_as(start.k)
+    here = _inside(model, caps, start.k, start.weights)
+    move = move and model.extent > 0
+    K, size, k_unit = len(here.k), 2 * here.weights.size, model.k_unit
     damping, prices = Damping(0.1 * min(here.value, 1) + 1e-6), np.zeros(0)
     for _ in range(iterations):
-        gradient, hessian = derivatives(fit, here, move)
-        normals, slack = box(here.k if move else here.k[:0], fit.extent, k_unit, len(gradient))
+        gradient, hessian = model.derivatives(here, move)
+        normals, slack = box(here.k if move else here.k[:0], model.extent, k_unit, len(gradient))
         bounds = len(slack)
         if caps is not None:
             usage = caps.usage(here.weights)
@@ -44,7 +77,7 @@ def descend(
                 continue
             k = here.k + k_unit * step[size:].reshape(K, -1) if move else here.k
             weights = here.weights + step[:size].view(complex).reshape(K, -1)
-            trial = _inside(fit, caps, k, weights, None if move else here.waves)
+            trial = _inside(model, caps, k, weights, None if move else here)
             if trial.value <= here.value * (1 + 1e-13):
                 break
             damping.reject()
@@ -61,43 +94,6 @@ def descend(
     return Placement(here.k, here.weights, here.value)
 
 
-class Point:
-    """A placement, with the parts of its value that its derivatives use again."""
-
-    def __init__(self, fit: Fit, k: np.ndarray, weights: np.ndarray, waves: np.ndarray | None = None) -> None:
-        self.k, self.weights = k, weights
-        self.waves = fit.waves(k) if waves is None else waves
-        self.parts = self.waves * fit.fields(weights)
-        self.excitation = self.parts @ np.ones(len(k), self.parts.dtype)
-        self.value = fit.value(self.excitation, weights)
-
-
-def _inside(fit: Fit, caps: Caps | None, k: np.ndarray, weights: np.ndarray, waves: np.ndarray | None = None) -> Point:
-    return Point(fit, np.clip(k, -fit.extent, fit.extent), weights if caps is None else caps.pulled_in(weights), waves)
-
-
-def derivatives(fit: Fit, point: Point, move: bool) -> tuple[np.ndarray, np.ndarray]:
-    """The gradient of `fit.value` and its Gauss-Newton Hessian (lower triangle).
-
-    The unknowns are the weights' real and imaginary parts, interleaved, then k in `fit.k_unit` if it moves.
-    """
-    (K, P), D, size = point.weights.shape, point.k.shape[1], 2 * point.weights.size
-    # Errors are measured along these directions in the complex plane.
-    directions = [unit_phase(point.excitation)] if fit.magnitude else np.array([1, 1j], point.waves.dtype)
-    difference = point.excitation - fit.target * (directions[0] if fit.magnitude else 1)
-    profiles, coordinates = np.conj(fit.profiles.T, order="C"), np.ascontiguousarray(fit.coordinates.T)
-    jacobian = np.empty((size + move * K * D, fit.M), fit.coordinates.dtype)  # samples run fastest, for speed
-    gradient, hessian = np.zeros(len(jacobian)), np.zeros((len(jacobian), len(jacobian)), order="F")
-    for direction in directions:
-        for rows, wave in zip(jacobian[:size].reshape(K, P, 2, -1), point.waves.T, strict=True):
-            columns = profiles * (wave.conj() * direction)
-            rows[:, 0], rows[:, 1] = columns.real, columns.imag
-        if move:
-            slopes = np.ascontiguousarray((point.parts.T * direction.conj()).imag) * (-2 * np.pi * fit.k_unit)
-            np.multiply(slopes[:, None], coordinates, out=jacobian[size:].reshape(K, D, -1))
-        gradient += jacobian @ np.ascontiguousarray((difference * direction.conj()).real)
-        hessian += lower_outer(jacobian, 2 / fit.M)
-    gradient *= 2 / fit.M
-    gradient[:size] += 2 * fit.ridge * point.weights.ravel().view(float)
-    hessian[np.diag_indices(size)] += 2 * fit.ridge
-    return gradient, hessian
+def _inside(model: Model, caps: Caps | None, k: np.ndarray, weights: np.ndarray, same_k: Point | None = None) -> Point:
+    allowed = weights if caps is None else caps.pulled_in(weights)
+    return model.at(np.clip(k, -model.extent, model.extent), allowed, same_k)

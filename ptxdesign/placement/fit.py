@@ -93,6 +93,35 @@ class Fit:
         delays = self.timing(k)
         return replace(self, timing=lambda _: delays)
 
+    def at(self, k: np.ndarray, weights: np.ndarray, same_k: "FitPoint | None" = None) -> "FitPoint":
+        return FitPoint(self, k, weights, None if same_k is None else same_k.waves)
+
+    def derivatives(self, point: "FitPoint", move: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The gradient of `value` and its Gauss-Newton Hessian (lower triangle).
+
+        The unknowns are the weights' real and imaginary parts, interleaved, then k in `k_unit` if it moves.
+        """
+        (K, P), D, size = point.weights.shape, point.k.shape[1], 2 * point.weights.size
+        # Errors are measured along these directions in the complex plane.
+        directions = [unit_phase(point.excitation)] if self.magnitude else np.array([1, 1j], point.waves.dtype)
+        difference = point.excitation - self.target * (directions[0] if self.magnitude else 1)
+        profiles, coordinates = np.conj(self.profiles.T, order="C"), np.ascontiguousarray(self.coordinates.T)
+        jacobian = np.empty((size + move * K * D, self.M), self.coordinates.dtype)  # samples run fastest, for speed
+        gradient, hessian = np.zeros(len(jacobian)), np.zeros((len(jacobian), len(jacobian)), order="F")
+        for direction in directions:
+            for rows, wave in zip(jacobian[:size].reshape(K, P, 2, -1), point.waves.T, strict=True):
+                columns = profiles * (wave.conj() * direction)
+                rows[:, 0], rows[:, 1] = columns.real, columns.imag
+            if move:
+                slopes = np.ascontiguousarray((point.parts.T * direction.conj()).imag) * (-2 * np.pi * self.k_unit)
+                np.multiply(slopes[:, None], coordinates, out=jacobian[size:].reshape(K, D, -1))
+            gradient += jacobian @ np.ascontiguousarray((difference * direction.conj()).real)
+            hessian += lower_outer(jacobian, 2 / self.M)
+        gradient *= 2 / self.M
+        gradient[:size] += 2 * self.ridge * point.weights.ravel().view(float)
+        hessian[np.diag_indices(size)] += 2 * self.ridge
+        return gradient, hessian
+
     def in_single_precision(self) -> "Fit":
         """A copy for searching at twice the speed, with enough ridge to outweigh its rounding."""
         return replace(
@@ -124,6 +153,17 @@ class Fit:
             target=self.target[kept] * roots,
             off_resonance=None if self.off_resonance is None else self.off_resonance[kept],
         )
+
+
+class FitPoint:
+    """A placement, with the parts of its value that its derivatives use again."""
+
+    def __init__(self, fit: Fit, k: np.ndarray, weights: np.ndarray, waves: np.ndarray | None = None) -> None:
+        self.k, self.weights = k, weights
+        self.waves = fit.waves(k) if waves is None else waves
+        self.parts = self.waves * fit.fields(weights)
+        self.excitation = self.parts @ np.ones(len(k), self.parts.dtype)
+        self.value = fit.value(self.excitation, weights)
 
 
 def unit_phase(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from cases import random_system
 from ptxdesign.physics import KSpaceGrid
 from ptxdesign.placement.caps import Caps
-from ptxdesign.placement.descent import Point, derivatives, descend
+from ptxdesign.placement.descent import descend
 from ptxdesign.placement.fit import Fit
 from ptxdesign.placement.projection import Projection
 from ptxdesign.placement.swaps import SwapScan
@@ -54,7 +54,7 @@ def test_joint_gradient(fit, case, weights, magnitude, off_resonance):
         return fit.placed(fit.k_unit * x[24:].reshape(3, 2), x[:24].view(complex).reshape(3, 4)).value
 
     point = np.concatenate([weights.ravel().view(float), K_START.ravel() / fit.k_unit])
-    assert_allclose(derivatives(fit, Point(fit, K_START, weights), True)[0], slopes(value, point), atol=1e-7)
+    assert_allclose(fit.derivatives(fit.at(K_START, weights), True)[0], slopes(value, point), atol=1e-7)
 
 
 def test_projected_gradient_and_hessian(fit):

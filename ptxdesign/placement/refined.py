@@ -10,8 +10,8 @@ from ptxdesign.placement.descent import descend
 from ptxdesign.placement.exchange import exchange
 from ptxdesign.placement.fit import Fit, Placement, best_of
 from ptxdesign.placement.on_grid import place_on_grid
+from ptxdesign.placement.policy import search_magnitude
 from ptxdesign.placement.projection import Projection, slide
-from ptxdesign.placement.tournament import tournament
 
 _EXCHANGE_SAMPLES = 1500
 _EXCHANGE_ROUNDS = 34
@@ -26,15 +26,20 @@ def refine(fit: Fit, grid: KSpaceGrid, K: int, seed: int) -> Placement:
     (greedy,) = place_on_grid(fit, grid, "lsmp", [K])
     if greedy.value < _EXACT:
         return greedy
+
+    def improve(ground: Fit, start: Placement, steps: int) -> Placement:
+        return descend(ground, start, steps, move=K > 1)
+
+    def exchanged_at_its_phase(found: Placement) -> Placement:
+        aimed = replace(fit, target=fit.phased_target(fit.excitation(found.k, found.weights)), magnitude=False)
+        return descend(fit, _exchanged(aimed, grid, found, 8, rng), 30, tol=1e-5)
+
     if not fit.magnitude:
         found = _exchanged(fit, grid, greedy, _EXCHANGE_ROUNDS, rng)
+    elif K == 1:  # one location only turns the phase
+        found = search_magnitude(fit, K, improve, rng, for_detail=None)
     else:
-        found = tournament(fit, K, lambda ground, start, steps: descend(ground, start, steps, move=K > 1), rng)
-        if K > 1 and greedy.value < 1.5 * found.value:
-            found = best_of([found, descend(fit, greedy, 20, tol=1e-5)])
-        if K > 1 and found.value > 0.02:  # an error this large means detail that needs far locations
-            aimed = replace(fit, target=fit.phased_target(fit.excitation(found.k, found.weights)), magnitude=False)
-            found = best_of([found, descend(fit, _exchanged(aimed, grid, found, 8, rng), 30, tol=1e-5)])
+        found = search_magnitude(fit, K, improve, rng, for_detail=exchanged_at_its_phase, rival=greedy)
     return found if found.value < greedy.value else greedy
 
 

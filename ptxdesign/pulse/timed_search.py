@@ -4,9 +4,9 @@ import numpy as np
 
 from ptxdesign.placement.caps import Caps
 from ptxdesign.placement.descent import descend
-from ptxdesign.placement.fit import Fit, Placement, best_of
+from ptxdesign.placement.fit import Fit, Placement
+from ptxdesign.placement.policy import search_magnitude
 from ptxdesign.placement.problem import DesignProblem
-from ptxdesign.placement.tournament import tournament
 from ptxdesign.pulse.train import Train
 
 # Under off-resonance a new order is a new problem, so it must save this share of the duration to be taken.
@@ -28,20 +28,20 @@ class TimedSearch:
         fit, unhindered = self._fit, self._fit.off_resonance is None and self._caps is None
         if self._free_end and not unhindered:
             rng = np.random.default_rng(self._problem.goal.seed)
-            placement = tournament(fit, K, self._improve, rng)
-            if placement.value > 0.02:  # a detailed target, which the plain search serves better
-                placement = best_of([placement, self._improve(fit, self._problem.place([K])[0], 25)])
+            placement = search_magnitude(fit, K, self._improve, rng, for_detail=lambda _: self._from_plain_design(K))
+        elif unhindered:
+            return self._ordered(fit, self._problem.place([K])[0])
         else:
-            placement = self._problem.place([K])[0]
-            if unhindered:
-                return self._ordered(fit, placement)
-            placement = self._improve(fit, placement, 25)
+            placement = self._from_plain_design(K)
         # Moving changed the blips, so the last word goes to the weights, on the final timing.
         placement = self._ordered(fit, placement)
         return descend(fit, placement, 20, caps=self._caps, move=False)
 
     def without_limits(self, placement: Placement) -> Placement:
         return descend(self._fit, placement, 8, move=False, tol=1e-3)
+
+    def _from_plain_design(self, K: int) -> Placement:
+        return self._improve(self._fit, self._problem.place([K])[0], 25)
 
     def _improve(self, fit: Fit, start: Placement, iterations: int) -> Placement:
         if iterations:

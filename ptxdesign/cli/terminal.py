@@ -2,7 +2,7 @@
 
 import sys
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 import typer
 
 from ptxdesign.errors import ConvergenceWarning, InputError, LimitError
+from ptxdesign.record import Record
 from ptxdesign.runtime import progress_to
 
 BAD_INPUT, NOT_MET = 2, 3
@@ -23,11 +24,11 @@ def say(text: object, *, error: bool = False) -> None:
     )
 
 
-def show(record: Mapping[str, Any], lines: Iterable[tuple[str, object]]) -> None:
+def show(record: Record, lines: Iterable[tuple[str, object]]) -> None:
     for label, text in (
-        *(("Read", note) for note in record["notes"]),
+        *(("Read", note) for note in record.notes),
         *lines,
-        *(("Warning", w) for w in record["warnings"]),
+        *(("Warning", w) for w in record.warnings),
     ):
         say(f"{label:<10}{text}")
 

@@ -85,9 +85,9 @@ def _options(row: Row, manifest: Path, no_report: bool) -> Options:
 def _folder_name(name: str, options: Options) -> str:
     """It ends in a hash of the settings and the files' contents, so a changed row never passes as finished."""
     record = provenance(options)
-    contents = [(entry["role"], Path(entry["source"]).name, entry["sha256"]) for entry in record["inputs"]]
+    contents = [(entry["role"], Path(entry["source"]).name, entry["sha256"]) for entry in record.inputs]
     digest = hashlib.sha256(
-        json.dumps([record["settings"], contents, options.pick("no_report", "formats", "width")]).encode()
+        json.dumps([record.settings, contents, options.pick("no_report", "formats", "width")]).encode()
     )
     return f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40] or 'design'}-{digest.hexdigest()[:10]}"
 

@@ -39,7 +39,7 @@ def design_warnings(design: Design, K: int) -> list[str]:
 
 def playback_warnings(playback: Playback) -> list[str]:
     pulse, warnings = playback.pulse, []
-    if (sar := playback.value_of("local SAR")) is None:
+    if (sar := playback.usage.sar.value) is None:
         warnings.append("SAR was not checked: no VOPs were given (--vops).")
     elif sar > _HIGH_SAR:
         warnings.append(

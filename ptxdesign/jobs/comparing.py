@@ -16,8 +16,10 @@ from ptxdesign.jobs.options import COMPARE, TRADEOFF, Options
 from ptxdesign.jobs.saving import check_figures, check_output
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem, Goal
+from ptxdesign.record import Record
 from ptxdesign.runtime import one_blas_thread, tracked
 from ptxdesign.sizes import MAX_K
+from ptxdesign.version import __version__
 
 DEFAULT_SOLVERS = ("fourier", "mp", "omp", "lsmp", "newton", "refined")
 DEFAULT_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
@@ -70,7 +72,7 @@ def _family(options: Options, goals: list[Goal]) -> list[Design]:
     designs = []
     with one_blas_thread():
         loaded = load(options)
-        record = {"notes": loaded.notes, "warnings": loaded.warnings}
+        record = Record(version=__version__, notes=loaded.notes, warnings=loaded.warnings)
         for goal in tracked(goals, "designs", len(goals)):
             started, problem = time.perf_counter(), DesignProblem(loaded.subjects, goal)
             placements = problem.place(sorted(set(counts)))

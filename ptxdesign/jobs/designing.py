@@ -18,6 +18,7 @@ from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse.builder import PulseBuilder, PulseDesign
 from ptxdesign.pulse.playback import play
 from ptxdesign.pulse.request import PulseRequest
+from ptxdesign.record import LeftOut
 from ptxdesign.runtime import one_blas_thread, tracked
 from ptxdesign.sizes import MAX_K
 
@@ -53,24 +54,31 @@ def run_design(options: Options) -> Design:
         else:
             result = _smallest_that_meets(options.max_nrmse, problem, request)
         seconds = time.perf_counter() - started
-        record: dict[str, Any] = provenance(options) | {"command": command_line(options), "notes": loaded.notes}
-        if len(loaded.subjects) > 1 and not options.no_leave_one_out:
-            record["left_out"] = _left_out(problem, request, result.K)
+        leave_out = len(loaded.subjects) > 1 and not options.no_leave_one_out
+        left_out = _left_out(problem, request, result.K) if leave_out else []
     for warning in caught:
         warnings.warn(warning.message, stacklevel=3)
 
-    record["settings"] |= {
+    made = provenance(options)
+    used: dict[str, Any] = {
         "magnitude": goal.magnitude,
         "grid": int(problem.grid.size),
         "fov_mm": float(problem.grid.fov_mm),
     }
-    record["warnings"] = [
-        *loaded.warnings,
-        *design_warnings(result, options.K or result.K),
-        *(str(warning.message) for warning in caught if warning.category is ConvergenceWarning),
-    ]
     if request is not None:
-        record["settings"] |= {"b1_units": request.b1_units, **plain(request.scanner)}
+        used |= {"b1_units": request.b1_units, **plain(request.scanner)}
+    record = replace(
+        made,
+        settings=made.settings | used,
+        command=command_line(options),
+        notes=loaded.notes,
+        left_out=left_out,
+        warnings=[
+            *loaded.warnings,
+            *design_warnings(result, options.K or result.K),
+            *(str(warning.message) for warning in caught if warning.category is ConvergenceWarning),
+        ],
+    )
     return replace(result, seconds=seconds, record=record)
 
 
@@ -156,9 +164,10 @@ def _smallest_that_meets(max_nrmse: float, problem: DesignProblem, request: Puls
     )
 
 
-def _left_out(problem: DesignProblem, request: PulseRequest | None, K: int) -> list[dict[str, Any]]:
+def _left_out(problem: DesignProblem, request: PulseRequest | None, K: int) -> list[LeftOut]:
     """Each subject's error under the design made for all the others."""
-    goal, entries = replace(problem.goal, grid=problem.grid.size, fov_mm=problem.grid.fov_mm), []
+    goal = replace(problem.goal, grid=problem.grid.size, fov_mm=problem.grid.fov_mm)
+    entries: list[LeftOut] = []
     for subject in tracked(problem.subjects, "leaving each subject out", len(problem.subjects)):
         others = DesignProblem([other for other in problem.subjects if other is not subject], goal)
         if request is None:
@@ -167,5 +176,5 @@ def _left_out(problem: DesignProblem, request: PulseRequest | None, K: int) -> l
         else:
             pulse = PulseBuilder(others, request).build(K, for_export=False).pulse
             playback = play(pulse, [subject], request, goal.magnitude)
-            entries.append({"name": subject.name, "nrmse": playback.nrmse, "local_sar": playback.value_of("local SAR")})
+            entries.append({"name": subject.name, "nrmse": playback.nrmse, "local_sar": playback.usage.sar.value})
     return entries

@@ -15,12 +15,13 @@ from ptxdesign.jobs.inputs import as_list
 from ptxdesign.jobs.options import FIELDS, OUTPUT, Options, flag, names_in
 from ptxdesign.physics.subject import CoilMaps
 from ptxdesign.pulse.scanner import Scanner
+from ptxdesign.record import InputFile, Record
 from ptxdesign.version import __version__
 
 FILE_OPTIONS = [name for name, option in FIELDS.items() if option.metadata["kind"] == "file" and name != "out"]
 
 
-def provenance(options: Options) -> dict[str, Any]:
+def provenance(options: Options) -> Record:
     settings = {
         name: plain(value) for name, value in vars(options).items() if name not in (*FILE_OPTIONS, *names_in(OUTPUT))
     }
@@ -30,10 +31,10 @@ def provenance(options: Options) -> dict[str, Any]:
         for source in as_list(getattr(options, name), name)
         if source is not None
     ]
-    return {"version": __version__, "settings": settings, "inputs": inputs}
+    return Record(version=__version__, settings=settings, inputs=inputs)
 
 
-def describe_input(role: str, source: Any) -> dict[str, str]:
+def describe_input(role: str, source: Any) -> InputFile:
     if is_path(source):
         path, _ = split_source(source)
         parts = [partner(path, ".hdr"), partner(path, ".cfl")] if path.suffix.lower() in (".hdr", ".cfl") else [path]

@@ -16,6 +16,7 @@ from ptxdesign.jobs.provenance import describe_input, provenance
 from ptxdesign.jobs.saving import check_figures, check_output
 from ptxdesign.pulse.playback import Playback, play
 from ptxdesign.pulse.request import Conditions
+from ptxdesign.pulse.usage import Usages
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.runtime import one_blas_thread
 
@@ -55,17 +56,20 @@ def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> 
 
     # A design's default gradient limits are no yardstick for a pulse made elsewhere.
     assumed = {"gradient": options.max_grad is None, "slew rate": options.max_slew is None} if site is None else {}
-    usage = tuple(replace(entry, limit=None) if assumed.get(entry.name) else entry for entry in playback.usage)
-    record: dict[str, Any] = provenance(options) | {
-        "notes": notes + loaded.notes,
-        "warnings": loaded.warnings + playback_warnings(playback),
-    }
-    record["settings"] = {name: value for name, value in record["settings"].items() if name in SIMULATE}
-    record["inputs"].insert(0, describe_input("pulse", source.rf if isinstance(source, Pulse) else source))
+    usage = Usages(*(replace(entry, limit=None) if assumed.get(entry.name) else entry for entry in playback.usage))
+    notes += loaded.notes
     if pulse.flip_deg is None:
-        record["notes"].append(
+        notes.append(
             "The pulse states no flip angle, so the error is about the one that fits best (or give --flip-deg)."
         )
+    made = provenance(options)
+    record = replace(
+        made,
+        settings={name: value for name, value in made.settings.items() if name in SIMULATE},
+        inputs=[describe_input("pulse", source.rf if isinstance(source, Pulse) else source), *made.inputs],
+        notes=notes,
+        warnings=loaded.warnings + playback_warnings(playback),
+    )
     return replace(playback, usage=usage, record=record)
 
 

@@ -11,6 +11,7 @@ from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.physics.subject import Subject
 from ptxdesign.placement.fit import Placement
 from ptxdesign.placement.problem import DesignProblem
+from ptxdesign.record import Record
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +50,7 @@ class Design:
     seconds: float
     candidates: KSpaceGrid
     patterns: tuple[Pattern, ...]
-    record: dict[str, Any] = field(default_factory=dict)
+    record: Record = field(default_factory=Record)
 
     @property
     def K(self) -> int:
@@ -62,7 +63,7 @@ class Design:
 
     @property
     def warnings(self) -> list[str]:
-        return self.record.get("warnings", [])
+        return self.record.warnings
 
     def summary(self) -> dict[str, Any]:
         """The contents of summary.json."""

@@ -13,11 +13,12 @@ from ptxdesign.placement.fit import Placement
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse.gradients import MARGIN
-from ptxdesign.pulse.playback import Playback, play, usage_of
+from ptxdesign.pulse.playback import Playback, play
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.timed_search import TimedSearch
 from ptxdesign.pulse.train import Train
+from ptxdesign.pulse.usage import usage_of
 from ptxdesign.pulse.waveform import Pulse, b1_to_hz
 
 # The flip angle counts as reached at this share of what the same locations give without limits.
@@ -148,7 +149,7 @@ class PulseBuilder:
             )
 
     def _require_flip_reached(self, playback: Playback, search: TimedSearch, placement: Placement) -> None:
-        binding = [usage for usage in playback.usage[2:] if usage.share > 0.99]
+        binding = [usage for usage in playback.usage.of_rf if usage.share > 0.99]
         if not binding:
             return
         limited, free = (self._delivered(p) for p in (placement, search.without_limits(placement)))

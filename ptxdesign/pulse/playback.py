@@ -8,39 +8,16 @@ import numpy as np
 
 from ptxdesign.errors import InputError
 from ptxdesign.physics.bloch import bloch
-from ptxdesign.physics.sar import channel_watts, local_sar
 from ptxdesign.physics.subject import Subject
 from ptxdesign.physics.units import ROTATION_SIGNS
 from ptxdesign.placement.fit import unit_phase
 from ptxdesign.placement.outcome import Pattern
 from ptxdesign.pulse.request import Conditions
+from ptxdesign.pulse.usage import Usages, usage_of
 from ptxdesign.pulse.waveform import Pulse, Slab, b1_to_hz
+from ptxdesign.record import Record
 
 _PROFILE_VOXELS, _PROFILE_POINTS = 12, 101
-
-
-@dataclass(frozen=True)
-class Usage:
-    """One quantity against its limit. `value` is None if it was not checked, and `limit` if none was given."""
-
-    name: str
-    value: float | None
-    limit: float | None
-    unit: str
-
-    @property
-    def share(self) -> float:
-        return 0.0 if self.value is None or self.limit is None else self.value / self.limit
-
-    @property
-    def broken(self) -> bool:
-        return self.share > 1 + 1e-9
-
-    def __str__(self) -> str:
-        if self.value is None:
-            return f"{self.name} was not checked"
-        against = "no limit given" if self.limit is None else f"{self.share:.0%} of {self.limit:g} {self.unit}"
-        return f"{self.name} {self.value:.4g} {self.unit} ({against})"
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,9 +46,9 @@ class Playback:
     pulse: Pulse
     patterns: tuple[Pattern, ...]
     nrmse: float
-    usage: tuple[Usage, ...]
+    usage: Usages
     profile: SliceProfile | None
-    record: dict[str, Any] = field(default_factory=dict)
+    record: Record = field(default_factory=Record)
 
     @property
     def flip_deg(self) -> np.ndarray:
@@ -89,16 +66,16 @@ class Playback:
             "flip_deg": self.pulse.flip_deg,
             "mean_flip_deg": float(self.flip_deg.mean()),
             "max_flip_deg": float(self.flip_deg.max()),
-            "peak_volts": self.value_of("peak voltage"),
-            "channel_watts": self.value_of("channel power"),
-            "local_sar": self.value_of("local SAR"),
+            "peak_volts": self.usage.voltage.value,
+            "channel_watts": self.usage.power.value,
+            "local_sar": self.usage.sar.value,
             "limits": [asdict(usage) for usage in self.usage],
             "subjects": [{"name": pattern.name, "played_nrmse": pattern.nrmse} for pattern in self.patterns],
         }
         if self.profile is not None and self.pulse.slab is not None:
             core = np.abs(self.profile.offsets) <= 0.4 * self.pulse.slab.thickness
             summary["slice_phase_spread_deg"] = float(np.ptp(self.profile.phase_deg[core], axis=0).max())
-        return summary | self.record
+        return summary | dict(self.record)
 
 
 def play(pulse: Pulse, subjects: Sequence[Subject], conditions: Conditions, magnitude: bool) -> Playback:
@@ -121,19 +98,6 @@ def play(pulse: Pulse, subjects: Sequence[Subject], conditions: Conditions, magn
     profile = None if pulse.slab is None else _slice_profile(pulse, pulse.slab, subjects[0], conditions)
     overall = float(np.sqrt(sum(errors) / (sum(norms) or 1)))
     return Playback(pulse, tuple(patterns), overall, usage_of(pulse, subjects, conditions), profile)
-
-
-def usage_of(pulse: Pulse, subjects: Sequence[Subject], conditions: Conditions) -> tuple[Usage, ...]:
-    scanner, tr, in_volts = conditions.scanner, conditions.tr, pulse.in_volts
-    sars = [local_sar(pulse.rf, pulse.dt, s.vops, tr) for s in subjects if s.vops is not None and tr]
-    watts = float(channel_watts(pulse.rf, pulse.dt, tr).max()) if tr and in_volts else None
-    return (
-        Usage("gradient", float(np.abs(pulse.gradient).max()), scanner.max_grad, "mT/m"),
-        Usage("slew rate", pulse.peak_slew, scanner.max_slew, "T/m/s"),
-        Usage("peak voltage", pulse.peak_volts if in_volts else None, scanner.max_volts, "V"),
-        Usage("channel power", watts, scanner.max_watts, "W"),
-        Usage("local SAR", max(sars, default=None), scanner.max_sar, "W/kg"),
-    )
 
 
 def _magnetisation(

@@ -15,7 +15,7 @@ def design_lines(design: Design) -> list[tuple[str, str]]:
     ]
     if isinstance(design, PulseDesign):
         lines += playback_lines(design.playback, design.nrmse)
-    left_out = design.record.get("left_out", [])
+    left_out = design.record.left_out
     for number, pattern in enumerate(design.patterns if len(design.patterns) > 1 else ()):
         text = f"{pattern.name}: NRMSE {pattern.nrmse:.2%}"
         if left_out:

@@ -16,8 +16,10 @@ from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.placement.outcome import Design, Pattern
 from ptxdesign.pulse.builder import PulseDesign, with_playback
-from ptxdesign.pulse.playback import Playback, SliceProfile, Usage
+from ptxdesign.pulse.playback import Playback, SliceProfile
 from ptxdesign.pulse.scanner import Scanner
+from ptxdesign.pulse.usage import Usage, Usages
+from ptxdesign.record import Record
 
 _SCALARS = ("nrmse", "error_l2", "objective", "solver", "magnitude", "ridge", "seconds")
 
@@ -26,7 +28,10 @@ def write_design(path: Path, design: Design) -> None:
     grid = design.candidates
     arrays: dict[str, Any] = {name: getattr(design, name) for name in ("k", "weights", *_SCALARS)}
     arrays |= {"grid_frame": grid.frame, "grid_size": grid.size, "grid_fov_mm": grid.fov_mm}
-    details = {"record": design.record, "subjects": [[pattern.name, pattern.nrmse] for pattern in design.patterns]}
+    details: dict[str, Any] = {
+        "record": dict(design.record),
+        "subjects": [[pattern.name, pattern.nrmse] for pattern in design.patterns],
+    }
     for n, pattern in enumerate(design.patterns):
         arrays |= {f"affine_{n}": pattern.grid.affine, f"mask_{n}": pattern.mask}
         arrays |= {f"target_{n}": pattern.target, f"excitation_{n}": pattern.excitation}
@@ -50,7 +55,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
             weights=arrays["weights"],
             candidates=KSpaceGrid(arrays["grid_frame"], arrays["grid_size"].item(), arrays["grid_fov_mm"].item()),
             patterns=tuple(_pattern(arrays, n, name, nrmse) for n, (name, nrmse) in enumerate(details["subjects"])),
-            record=details["record"],
+            record=Record(**details["record"]),
             **{name: arrays[name].item() for name in _SCALARS},
         )
         if "played" not in details:
@@ -71,5 +76,5 @@ def _playback(file: Path, design: Design, arrays: dict[str, np.ndarray], played:
         for n, (p, entry) in enumerate(zip(design.patterns, played["subjects"], strict=True))
     )
     profile = SliceProfile(arrays["profile_offsets"], arrays["profile_mxy"]) if "profile_mxy" in arrays else None
-    usage = tuple(Usage(**entry) for entry in played["limits"])
+    usage = Usages(*(Usage(**entry) for entry in played["limits"]))
     return Playback(read_npz(file.with_name("pulse.npz")), patterns, played["played_nrmse"], usage, profile)

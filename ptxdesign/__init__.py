@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from ptxdesign.jobs.simulating import simulate
     from ptxdesign.physics.subject import CoilMaps
     from ptxdesign.placement.outcome import Design
-    from ptxdesign.pulse.builder import PulseDesign
+    from ptxdesign.pulse.outcome import PulseDesign
     from ptxdesign.pulse.playback import Playback
     from ptxdesign.pulse.scanner import Scanner
     from ptxdesign.pulse.waveform import Pulse
@@ -31,7 +31,7 @@ _HOMES = {
     "Design": "placement.outcome",
     "Playback": "pulse.playback",
     "Pulse": "pulse.waveform",
-    "PulseDesign": "pulse.builder",
+    "PulseDesign": "pulse.outcome",
     "Result": "sparse",
     "Scanner": "pulse.scanner",
     "batch": "jobs.batching",

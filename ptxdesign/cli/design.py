@@ -8,7 +8,7 @@ def command(options: Options) -> None:
     """Choose k-space locations and channel weights, and optionally build the pulse."""
     from ptxdesign.jobs.designing import run_design
     from ptxdesign.jobs.saving import save
-    from ptxdesign.pulse.builder import PulseDesign
+    from ptxdesign.pulse.outcome import PulseDesign
     from ptxdesign.report.verdict import design_lines
 
     with working(summary_warns=True):

@@ -5,7 +5,7 @@ import numpy as np
 from ptxdesign.files.scanner.siemens_ini import RASTER
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.builder import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import Playback
 from ptxdesign.pulse.waveform import Pulse
 

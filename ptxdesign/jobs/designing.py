@@ -15,7 +15,8 @@ from ptxdesign.jobs.provenance import command_line, plain, provenance
 from ptxdesign.jobs.saving import check_output, save
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem
-from ptxdesign.pulse.builder import PulseBuilder, PulseDesign
+from ptxdesign.pulse.builder import PulseBuilder
+from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import play
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.record import LeftOut

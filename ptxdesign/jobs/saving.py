@@ -12,7 +12,7 @@ from ptxdesign.files.scanner.siemens_ini import write_ini
 from ptxdesign.jobs.cautions import has_pulseq, ini_pulse
 from ptxdesign.jobs.options import Options
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.builder import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign
 
 _FIGURES = r"(excitation|flip_angle)(-\d+)?|kspace|waveforms|trajectory|slice_profile"
 _DESIGN_FILES = rf"({_FIGURES})\.(png|pdf|svg)|pulse\.(npz|seq|ini)|report\.html"

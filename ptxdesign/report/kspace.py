@@ -8,7 +8,7 @@ from matplotlib.figure import FigureBase
 
 from ptxdesign.physics.units import HZ_PER_MT, ROTATION_SIGNS
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.builder import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.report.style import BLUE, GREY, VERMILION, is_narrow, new_figure, set_aspect, solver_look, styled
 from ptxdesign.report.views import axis_name

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, PackageLoader
 
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.builder import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import Playback
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.report.comparison import only_axes, plot_error_against_k, plot_side_by_side, plot_tradeoff

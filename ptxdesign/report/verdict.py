@@ -1,7 +1,7 @@
 """A design's headline figures in words, for the terminal and the page alike."""
 
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.builder import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import Playback
 
 

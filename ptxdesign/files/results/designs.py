@@ -15,7 +15,7 @@ from ptxdesign.files.stored import reading
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.placement.outcome import Design, Pattern
-from ptxdesign.pulse.builder import PulseDesign, with_playback
+from ptxdesign.pulse.outcome import PulseDesign, with_playback
 from ptxdesign.pulse.playback import Playback, SliceProfile
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.usage import Usage, Usages

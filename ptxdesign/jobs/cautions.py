@@ -2,18 +2,15 @@
 
 import numpy as np
 
-from ptxdesign.files.scanner.siemens_ini import RASTER
-from ptxdesign.physics.units import HZ_PER_MT
+from ptxdesign.jobs.exporting import ghost_warnings
 from ptxdesign.placement.outcome import Design
 from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import Playback
-from ptxdesign.pulse.waveform import Pulse
 
 _SMALL_TIP_DEG = 30.0
 _AGREEMENT = 0.005
 _LIKELY_VOLTS = (0.05, 3000.0)
 _HIGH_SAR = 20.0
-_FAINT_GHOST = 0.06
 
 
 def design_warnings(design: Design, K: int) -> list[str]:
@@ -26,7 +23,7 @@ def design_warnings(design: Design, K: int) -> list[str]:
         warnings.append(f"Only {design.K} of the {K} locations are used: {why}.")
     if isinstance(design, PulseDesign):
         playback = design.playback
-        warnings += playback_warnings(playback) + _export_warnings(design)
+        warnings += playback_warnings(playback)
         wanted_deg = max(np.abs(pattern.target).max() for pattern in playback.patterns)
         if abs(playback.nrmse - design.nrmse) > _AGREEMENT or wanted_deg > _SMALL_TIP_DEG * (1 + 1e-9):
             warnings.append(
@@ -51,43 +48,4 @@ def playback_warnings(playback: Playback) -> list[str]:
         )
     elif not _LIKELY_VOLTS[0] < pulse.peak_volts < _LIKELY_VOLTS[1]:
         warnings.append(f"A peak of {pulse.peak_volts:.3g} V is unlikely. Check --b1-units.")
-    return warnings + _ghost_warnings(pulse, "The pulse")
-
-
-def has_pulseq(pulse: Pulse) -> bool:
-    return pulse.hz_per_volt is not None or not pulse.in_volts
-
-
-def ini_pulse(design: PulseDesign) -> Pulse | None:
-    pulse = design.raster_pulse
-    return pulse if pulse is not None and np.isclose(pulse.dt, RASTER, atol=0) else None
-
-
-def _export_warnings(design: PulseDesign) -> list[str]:
-    warnings, coarse = [], ini_pulse(design)
-    if not has_pulseq(design.pulse):
-        warnings.append("There is no pulse.seq: Pulseq needs --reference-volts to turn volts into Hz.")
-    if design.raster_pulse is None:
-        warnings.append(
-            "There is no pulse.ini: its raster is too coarse for this slice offset within the limits. "
-            "Use a longer --subpulse-us."
-        )
-    elif coarse is None:
-        warnings.append("There is no pulse.ini: that format needs a gradient raster of 10 µs.")
-    elif coarse is not design.pulse:
-        warnings += _ghost_warnings(coarse, "pulse.ini")
-    return warnings
-
-
-def _ghost_warnings(pulse: Pulse, what: str) -> list[str]:
-    if pulse.slab is None or not pulse.rf.any():
-        return []
-    slice_gradient = np.abs(pulse.gradient[pulse.rf.any(1)] @ pulse.slab.normal).max()
-    step = slice_gradient * HZ_PER_MT * abs(pulse.slab.offset) * pulse.dt  # cycles an RF sample
-    if step <= _FAINT_GHOST:
-        return []
-    return [
-        f"{what} follows the slice offset in steps of {1e6 * pulse.dt:g} µs, which also excites a ghost slice "
-        f"{1000 * abs(pulse.slab.offset) / step:.0f} mm away at {step / max(1 - step, 0.01):.0%} of the flip angle. "
-        "A longer --subpulse-us weakens it."
-    ]
+    return warnings + ghost_warnings(pulse, "The pulse")

@@ -9,6 +9,7 @@ from typing import Any
 
 from ptxdesign.errors import ConvergenceWarning, InputError, LimitError, require_integer, require_number
 from ptxdesign.jobs.cautions import design_warnings
+from ptxdesign.jobs.exporting import settle_exports
 from ptxdesign.jobs.inputs import Loaded, goal_of, load, scanner_of
 from ptxdesign.jobs.options import FIELDS, LIMITS, PULSE, Options, flag, names_in
 from ptxdesign.jobs.provenance import command_line, plain, provenance
@@ -55,6 +56,9 @@ def run_design(options: Options) -> Design:
         else:
             result = _smallest_that_meets(options.max_nrmse, problem, request)
         seconds = time.perf_counter() - started
+        of_exports: list[str] = []
+        if request is not None and isinstance(result, PulseDesign):
+            result, of_exports = settle_exports(result, loaded.subjects, request)
         leave_out = len(loaded.subjects) > 1 and not options.no_leave_one_out
         left_out = _left_out(problem, request, result.K) if leave_out else []
     for warning in caught:
@@ -77,6 +81,7 @@ def run_design(options: Options) -> Design:
         warnings=[
             *loaded.warnings,
             *design_warnings(result, options.K or result.K),
+            *of_exports,
             *(str(warning.message) for warning in caught if warning.category is ConvergenceWarning),
         ],
     )

@@ -6,10 +6,7 @@ from pathlib import Path
 from ptxdesign.errors import require_choice
 from ptxdesign.files.results.designs import load_design, write_design
 from ptxdesign.files.results.output import Folder, publish, require_writable, write_json
-from ptxdesign.files.results.pulses import write_pulse
-from ptxdesign.files.scanner.pulseq import write_pulseq
-from ptxdesign.files.scanner.siemens_ini import write_ini
-from ptxdesign.jobs.cautions import has_pulseq, ini_pulse
+from ptxdesign.jobs.exporting import write_exports
 from ptxdesign.jobs.options import Options
 from ptxdesign.placement.outcome import Design
 from ptxdesign.pulse.outcome import PulseDesign
@@ -47,11 +44,7 @@ def save(
         write_design(folder / "design.npz", design)
         write_json(folder / "summary.json", design.summary())
         if isinstance(design, PulseDesign):
-            write_pulse(folder / "pulse.npz", design.pulse)
-            if has_pulseq(design.pulse):
-                write_pulseq(folder / "pulse.seq", design.pulse, design.scanner)
-            if (coarse := ini_pulse(design)) is not None:
-                write_ini(folder / "pulse.ini", coarse, design.scanner)
+            write_exports(folder, design)
         if not no_report:
             _write_report(design, folder, formats, width)
 

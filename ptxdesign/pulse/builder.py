@@ -11,7 +11,6 @@ from ptxdesign.pulse.playback import play
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.small_tip import SmallTipTrain
 from ptxdesign.pulse.timed_search import TimedSearch
-from ptxdesign.pulse.usage import usage_of
 
 
 class PulseBuilder:
@@ -36,8 +35,6 @@ class PulseBuilder:
                 refusals.require_flip_reached(request, playback.usage, reached, 1e6 * model.subpulse.duration)
         refusals.require_within_limits(playback.usage)
         coarse = pulse if model.subpulse.oversampling == 1 else model.raster_pulse(k, weights)
-        if coarse is not None and usage_of(coarse, problem.subjects, request).broken:
-            coarse = None
         design = describe(problem, placement, model.predicted(k, weights))
         return with_playback(design, playback=playback, scanner=request.scanner, raster_pulse=coarse)
 

@@ -11,13 +11,10 @@ if TYPE_CHECKING:
     from ptxdesign.files.results.designs import load_design
     from ptxdesign.files.scanner.scanner_toml import load_scanner
     from ptxdesign.files.subject.maps import load_maps
+    from ptxdesign.jobs.api import compare, design, inspect, simulate, tradeoff
     from ptxdesign.jobs.batching import batch
-    from ptxdesign.jobs.comparing import compare, tradeoff
-    from ptxdesign.jobs.designing import design
     from ptxdesign.jobs.examples import write_examples
-    from ptxdesign.jobs.inspecting import inspect
     from ptxdesign.jobs.saving import redraw, save
-    from ptxdesign.jobs.simulating import simulate
     from ptxdesign.physics.subject import CoilMaps
     from ptxdesign.placement.outcome import Design
     from ptxdesign.pulse.outcome import PulseDesign
@@ -35,9 +32,9 @@ _HOMES = {
     "Result": "sparse",
     "Scanner": "pulse.scanner",
     "batch": "jobs.batching",
-    "compare": "jobs.comparing",
-    "design": "jobs.designing",
-    "inspect": "jobs.inspecting",
+    "compare": "jobs.api",
+    "design": "jobs.api",
+    "inspect": "jobs.api",
     "lambda_max": "sparse",
     "load_design": "files.results.designs",
     "load_maps": "files.subject.maps",
@@ -45,9 +42,9 @@ _HOMES = {
     "load_scanner": "files.scanner.scanner_toml",
     "redraw": "jobs.saving",
     "save": "jobs.saving",
-    "simulate": "jobs.simulating",
+    "simulate": "jobs.api",
     "solve": "sparse",
-    "tradeoff": "jobs.comparing",
+    "tradeoff": "jobs.api",
     "write_examples": "jobs.examples",
 }
 __all__ = [

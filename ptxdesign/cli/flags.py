@@ -12,7 +12,7 @@ from ptxdesign.jobs.typed_text import parse
 
 _TYPES = {"int": int, "float": float, "flag": bool}
 _PLACEHOLDERS = {"file": "FILE", "int": "N", "float": "X", "text": "NAME"}
-_LISTS = ("ints", "sizes", "words")
+_LISTS = ("ints", "floats", "sizes", "words")
 
 
 def with_options(names: Iterable[str]) -> Callable[[Callable[..., None]], Callable[..., None]]:

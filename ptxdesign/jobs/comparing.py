@@ -1,7 +1,7 @@
 """Families of designs: solvers over a range of K, and the trade between error and RF energy."""
 
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +12,7 @@ from ptxdesign.errors import InputError, require_integer
 from ptxdesign.files.results.output import publish
 from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.inputs import goal_of, load
-from ptxdesign.jobs.options import COMPARE, TRADEOFF, Options
+from ptxdesign.jobs.options import Options
 from ptxdesign.jobs.saving import check_figures, check_output
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem, Goal
@@ -23,32 +23,6 @@ from ptxdesign.version import __version__
 
 DEFAULT_SOLVERS = ("fourier", "mp", "omp", "lsmp", "newton", "refined")
 DEFAULT_RIDGES = (1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
-
-
-def compare(
-    coils: Any,
-    target: Any = None,
-    K: Iterable[int] = range(1, 11),
-    solvers: Sequence[str] = DEFAULT_SOLVERS,
-    **options: Any,
-) -> list[Design]:
-    """One design for each solver and K. `seconds` covers a solver's whole range. `out` saves table and figures."""
-    chosen = Options.from_keywords({"coils": coils, "target": target, "K": K, **options}, COMPARE)
-    designs = run_comparison(chosen, solvers)
-    if chosen.out is not None:
-        save_family(designs, chosen, "compare")
-    return designs
-
-
-def tradeoff(
-    coils: Any, target: Any = None, K: int | None = None, ridges: Sequence[float] = DEFAULT_RIDGES, **options: Any
-) -> list[Design]:
-    """One design for each ridge. `out` saves the table and the figure of error against energy."""
-    chosen = Options.from_keywords({"coils": coils, "target": target, "K": K, **options}, TRADEOFF)
-    designs = run_tradeoff(chosen, ridges)
-    if chosen.out is not None:
-        save_family(designs, chosen, "tradeoff")
-    return designs
 
 
 def run_comparison(options: Options, solvers: Sequence[str]) -> list[Design]:

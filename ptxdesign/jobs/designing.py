@@ -11,9 +11,9 @@ from ptxdesign.errors import ConvergenceWarning, InputError, LimitError, require
 from ptxdesign.jobs.cautions import design_warnings
 from ptxdesign.jobs.exporting import settle_exports
 from ptxdesign.jobs.inputs import Loaded, goal_of, load, scanner_of
-from ptxdesign.jobs.options import FIELDS, LIMITS, PULSE, Options, flag, names_in
+from ptxdesign.jobs.options import LIMITS, PULSE, Options, flag, names_in
 from ptxdesign.jobs.provenance import command_line, plain, provenance
-from ptxdesign.jobs.saving import check_output, save
+from ptxdesign.jobs.saving import check_output
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse.builder import PulseBuilder
@@ -26,20 +26,6 @@ from ptxdesign.sizes import MAX_K
 
 _LARGEST_SEARCHED_K = 30
 _PROBES = (1, 2, 3, 4, 5, 6, 8, 11, 15, 21, _LARGEST_SEARCHED_K)
-
-
-def design(coils: Any, target: Any = None, K: int | None = None, **options: Any) -> Design:
-    """Design K locations and their weights; with `pulse=`, waveforms too (the result is then a `PulseDesign`).
-
-    `coils` is a path, an array, `CoilMaps`, or a list of them for several subjects. The keywords are the flags
-    of `ptxdesign design`, with underscores. Nothing is written unless `out` is given.
-    Raises InputError for bad input, and LimitError if `max_nrmse` or a limit cannot be met.
-    """
-    chosen = Options.from_keywords({"coils": coils, "target": target, "K": K, **options}, FIELDS)
-    result = run_design(chosen)
-    if chosen.out is not None:
-        save(result, chosen.out, **chosen.pick("no_report", "formats", "width"))
-    return result
 
 
 def run_design(options: Options) -> Design:

@@ -60,7 +60,7 @@ def per_subject(options: Options) -> list[Options]:
 
 
 def maps_of(options: Options) -> CoilMaps:
-    return load_maps(options.coils, **options.pick("mask", *names_in(READING)))
+    return load_maps(options.coils, **options.pick("mask", *names_in(READING, without=("coils_imag", "centre_mm"))))
 
 
 def companions_of(options: Options) -> Companions:
@@ -108,6 +108,8 @@ def scanner_of(options: Options) -> Scanner:
     overrides = {name: value for name, value in options.pick(*_SCANNER_FLAGS).items() if value is not None}
     for name, value in overrides.items():
         require_number(flag(name), value)
+    if options.gradient_delay_us is not None:
+        overrides["gradient_delay_us"] = options.gradient_delay_us
     if options.max_sar is not None and options.vops is None:
         raise InputError("--max-sar cannot be held without SAR matrices. Give --vops FILE, or drop --max-sar.")
     return replace(site_of(options) or Scanner(), **overrides)

@@ -4,7 +4,6 @@ import os
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -18,13 +17,8 @@ from ptxdesign.files.subject.siemens_adj import is_adjustment
 from ptxdesign.files.subject.subjects import load_subject
 from ptxdesign.files.subject.volumes import is_two_valued
 from ptxdesign.jobs.inputs import companions_of, maps_of, per_subject
-from ptxdesign.jobs.options import INSPECT, Options
+from ptxdesign.jobs.options import Options
 from ptxdesign.physics.grid import VoxelGrid
-
-
-def inspect(file: str | os.PathLike[str], plot: str | os.PathLike[str] | None = None, **options: Any) -> list[str]:
-    """Lines that say what the file holds and how it reads as maps. `plot` saves a figure of each channel."""
-    return list(findings(Options.from_keywords({"coils": file, **options}, [*INSPECT, "coils"]), plot))
 
 
 def findings(options: Options, plot: str | os.PathLike[str] | None) -> Iterator[str]:

@@ -20,26 +20,37 @@ INPUT, READING, GOAL, PULSE, LIMITS, OUTPUT = (
 
 
 def _option(group: str, kind: str, text: str, default: Any = None, *, each: bool = False) -> Any:
-    """`kind` is file, text, int, float, flag, or a list of ints, sizes or words. `each` repeats once a subject."""
+    """`kind` is file, text, int, float, flag, or a list of ints, floats, sizes or words. `each` repeats once a subject."""
     return field(default=default, metadata={"group": group, "kind": kind, "help": text, "each": each})
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
     coils: Any = _option(
-        INPUT, "file", "Complex B1+ maps. FILE:NAME picks a variable. Repeat for several subjects.", each=True
+        INPUT,
+        "file",
+        "B1+ maps. FILE:NAME picks a variable, and tx*.nii one file a channel. Repeat for several subjects.",
+        each=True,
     )
     target: Any = _option(
         INPUT, "file", "The wanted excitation. Left out: 1 everywhere, fitted in magnitude.", each=True
     )
-    mask: Any = _option(INPUT, "file", "The field of excitation. Left out: where the maps carry signal.", each=True)
+    mask: Any = _option(
+        INPUT, "file", "The field of excitation. Left out: the maps' own mask, or where they carry signal.", each=True
+    )
     weights: Any = _option(INPUT, "file", "A weight for each voxel's squared error; 0 leaves it out.", each=True)
     slice: Any = _option(INPUT, "int", "One slice (from 0) of the third axis.", each=True)
 
     coils_phase: Any = _option(READING, "file", "The phase that goes with magnitude maps.", each=True)
-    phase_units: str | None = _option(READING, "text", "radians, degrees, siemens-signed or siemens-unsigned.")
+    coils_imag: Any = _option(READING, "file", "The imaginary part that goes with real maps.", each=True)
+    phase_units: str | None = _option(
+        READING, "text", "radians, mrad, degrees, siemens-signed, siemens-unsigned or siemens-rfmap."
+    )
     real_imag: bool = _option(READING, "flag", "Real and imaginary parts alternate along the channel axis.", False)
-    voxel_mm: Any = _option(READING, "sizes", "Voxel size, such as 4 or 4x4x5, for files that do not say.")
+    voxel_mm: Any = _option(READING, "sizes", "Voxel size in mm, such as 4 or 4x4x5, for files that do not say.")
+    centre_mm: Sequence[float] | None = _option(
+        READING, "floats", "Where the centre of an array without an affine lies: X,Y,Z in mm."
+    )
     channel_axis: int | None = _option(READING, "int", "The axis (from 0) that holds the channels.")
     conjugate: bool = _option(READING, "flag", "Conjugate the maps.", False)
     channel_order: Sequence[int] | None = _option(
@@ -54,35 +65,62 @@ class Options:
     ridge: float = _option(GOAL, "float", "The price of RF energy. 0 is the paper's problem.", 1e-3)
     magnitude: bool = _option(GOAL, "flag", "Fit the target's magnitude and leave the phase free.", False)
     grid: int | None = _option(GOAL, "int", "Candidates an axis. Left out: 15 for a slice, 9 for a volume.")
-    fov_mm: float | None = _option(GOAL, "float", "Candidates are 1/this apart. Left out: the width of the FOX.")
+    fov_mm: float | None = _option(GOAL, "float", "Candidates are 1/this (mm) apart. Left out: the width of the FOX.")
     seed: int = _option(GOAL, "int", "Seeds the search. The same inputs and seed give the same design.", 0)
     no_leave_one_out: bool = _option(
         GOAL, "flag", "With several subjects, skip the designs that leave each one out.", False
     )
 
-    pulse: str | None = _option(PULSE, "text", "Also build waveforms: spokes or kt-points.")
-    flip_deg: float | None = _option(PULSE, "float", "The flip angle where the target is 1.")
+    pulse: str | None = _option(PULSE, "text", "Also build waveforms: spokes, kt-points or free.")
+    flip_deg: float | None = _option(PULSE, "float", "The flip angle in degrees where the target is 1.")
+    use: str | None = _option(
+        PULSE, "text", "excitation, inversion, refocusing or saturation. Left out: excitation, or inversion at 180°."
+    )
     b1_units: str | None = _option(PULSE, "text", "The maps' unit: nT/V, uT/V, T/V, Hz/V or relative.")
-    slice_mm: float | None = _option(PULSE, "float", "Slice thickness, for spokes.")
+    slice_mm: float | None = _option(PULSE, "float", "Slice thickness in mm, for spokes.")
     subpulse_us: float | None = _option(
-        PULSE, "float", "Sub-pulse length. Left out: 1000 for spokes, 200 for kT-points."
+        PULSE, "float", "Sub-pulse length in µs. Left out: 1000 for spokes, 200 for kT-points."
     )
     time_bandwidth: float | None = _option(PULSE, "float", "Time-bandwidth product of a spoke. Left out: 4.")
     flyback: bool = _option(PULSE, "flag", "Play every spoke on a positive slice gradient.", False)
-    b0: Any = _option(PULSE, "file", "Off-resonance map in Hz.", each=True)
-    b0_units: str | None = _option(PULSE, "text", "Hz, rad/s or T. Also accepts a B0 map in an unlikely range.")
+    phase_only: bool = _option(PULSE, "flag", "With K = 1, equal amplitudes on all channels.", False)
+    duration_us: float | None = _option(PULSE, "float", "A free pulse's length in µs, without dead time and ring-down.")
+    step_us: float | None = _option(PULSE, "float", "The µs between a free pulse's knots. Left out: 20.")
+    bandwidth_hz: float | None = _option(
+        PULSE, "float", "The target holds over this many Hz, centred on each voxel's own frequency."
+    )
+    suppress_hz: float | None = _option(PULSE, "float", "A band as wide, this many Hz away, gets no flip.")
+    start: Any = _option(PULSE, "file", "A stored pulse to adapt to these maps.")
+    match: Any = _option(PULSE, "file", "A stored pulse with which to keep the CPMG phase relation.")
+    slices: Any = _option(PULSE, "text", "Spokes for a stack under one SAR budget: 22-56 (ends included) or all.")
+    multiband: int | None = _option(PULSE, "int", "How many slices of the stack are played together.")
+    b0: Any = _option(
+        PULSE, "file", "Off-resonance map, in Hz unless its sidecar or --b0-units says otherwise.", each=True
+    )
+    b0_units: str | None = _option(
+        PULSE, "text", "Hz, rad/s, uT, T or ppm. Also accepts a B0 map in an unlikely range."
+    )
+    field_t: float | None = _option(PULSE, "float", "The field strength in tesla, for ppm.")
 
     scanner: Any = _option(LIMITS, "file", "A TOML file of the site's limits and conventions. Flags override it.")
     vops: Any = _option(LIMITS, "file", "SAR matrices in W/kg per V².", each=True)
     vop_convention: str | None = _option(LIMITS, "text", "plain (vᴴQv), transposed, or both.")
+    vop_order: str | None = _option(
+        LIMITS,
+        "text",
+        "The VOPs go with the maps as stored, or as reordered and conjugated: stored or maps. Left out: both.",
+    )
     vop_scale: float | None = _option(LIMITS, "float", "The factor that takes the stored VOPs to W/kg per V².")
-    tr_ms: float | None = _option(LIMITS, "float", "Repetition time, for SAR and mean power.")
+    tr_ms: float | None = _option(LIMITS, "float", "Repetition time in ms, for SAR and mean power.")
     max_sar: float | None = _option(LIMITS, "float", "Local SAR limit in W/kg.")
-    max_volts: float | None = _option(LIMITS, "float", "Peak voltage limit on each channel.")
+    max_volts: float | None = _option(LIMITS, "float", "Peak voltage limit on each channel, in V.")
     max_watts: float | None = _option(LIMITS, "float", "Mean power limit on each channel, in W.")
     max_grad: float | None = _option(LIMITS, "float", "Gradient limit on each axis in mT/m. A design assumes 30.")
     max_slew: float | None = _option(LIMITS, "float", "Slew limit on each axis in T/m/s. A design assumes 120.")
-    reference_volts: float | None = _option(LIMITS, "float", "The voltage of a 1 ms block pulse of 180°, for Pulseq.")
+    reference_volts: float | None = _option(LIMITS, "float", "The volts of a 1 ms block pulse of 180°, for Pulseq.")
+    gradient_delay_us: Any = _option(
+        LIMITS, "floats", "The µs by which gradients lag the RF: one value, or one a scanner axis."
+    )
 
     out: Any = _option(OUTPUT, "file", "The folder for the results.")
     no_report: bool = _option(OUTPUT, "flag", "Skip the figures and the HTML page.", False)
@@ -122,6 +160,8 @@ def flag(name: str) -> str:
 
 COMPARE = names_in(INPUT, READING, GOAL, OUTPUT, without=("max_nrmse", "no_leave_one_out", "solver"))
 TRADEOFF = names_in(INPUT, READING, GOAL, OUTPUT, without=("max_nrmse", "no_leave_one_out", "ridge"))
-SIMULATE = [*names_in(INPUT, READING, LIMITS, OUTPUT), "magnitude", "flip_deg", "b1_units", "b0", "b0_units"]
+SIMULATE = [*names_in(INPUT, READING, LIMITS, OUTPUT), "magnitude", "flip_deg", "b1_units", "b0", "b0_units", "field_t"]
 INSPECT = ["mask", "slice", *names_in(READING)]
+CALIBRATE = ["coils", "mask", "slice", *names_in(READING, OUTPUT), "b1_units", "b0", "b0_units", "field_t", "flip_deg"]
+CALIBRATE += ["seed", *names_in(LIMITS)]
 MANIFEST = [name for name in FIELDS if name != "out"]

@@ -64,7 +64,7 @@ def command_line(options: Options) -> str | None:
         for value in as_list(given, name) if FIELDS[name].metadata["each"] else [given]:
             if kind == "file" and not is_path(value):
                 return None
-            text = {"ints": ",", "sizes": "x"}.get(kind, "").join(map(str, np.ravel(value)))
+            text = {"ints": ",", "floats": ",", "sizes": "x"}.get(kind, "").join(map(str, np.ravel(value)))
             words += [flag(name)] if kind == "flag" else [flag(name), text]
     return shlex.join(words)
 

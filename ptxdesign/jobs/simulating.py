@@ -3,7 +3,6 @@
 import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from ptxdesign.errors import InputError, require_number
 from ptxdesign.files.pulses import read_pulse, with_reference
@@ -19,18 +18,6 @@ from ptxdesign.pulse.request import Conditions
 from ptxdesign.pulse.usage import Usages
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.runtime import one_blas_thread
-
-
-def simulate(pulse: Pulse | str | os.PathLike[str], coils: Any, target: Any = None, **options: Any) -> Playback:
-    """Bloch-simulate a `Pulse`, or a .npz, .seq or .ini file. The keywords are the flags of `ptxdesign simulate`.
-
-    A broken limit raises nothing here: see `usage` in the result. Nothing is written unless `out` is given.
-    """
-    chosen = Options.from_keywords({"coils": coils, "target": target, **options}, SIMULATE)
-    playback = run_simulation(pulse, chosen)
-    if chosen.out is not None:
-        save_playback(playback, chosen)
-    return playback
 
 
 def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> Playback:

@@ -18,6 +18,13 @@ def parse(kind: str, text: str, label: str, *, may_use_decimal_comma: bool = Fal
         return tuple(re.split(r"[\s,;]+", text.strip()))
     if kind == "ints":
         return tuple(parse("int", word, label) for word in parse("words", text, label))
+    if kind == "floats":
+        # Where numbers are parted by semicolons or spaces alone, a comma is a decimal one.
+        parted = ";" in text or (" " in text.strip() and not re.search(r",\s|\s,", text))
+        words = re.split(r"[\s;]+" if parted else r"\s*,\s*", text.strip())
+        if may_use_decimal_comma and not parted and len(words) == 2:
+            words = [text.strip()]
+        return tuple(_number(word, label, may_use_decimal_comma) for word in words)
     if kind == "sizes":
         words = text.split(",") if text.count(",") == 2 and "x" not in text else re.split(r"[\sx×]+", text.strip())
         return tuple(_number(word.strip(), label, may_use_decimal_comma) for word in words)

@@ -25,7 +25,7 @@ class Point(Protocol):
 
 
 class Model(Protocol):
-    """A least-squares objective over locations (K, D) and weights (K, P): the small-tip `Fit`, or the Bloch equation."""
+    """Least squares over locations (K, D) and weights (K, P): the small-tip `Fit`, or the Bloch equation."""
 
     @property
     def extent(self) -> float:

@@ -23,6 +23,8 @@ class Scanner:
     gradient_axes: where the scanner's +x, +y and +z point in the maps' world (RAS) axes.
     rotation: "pulseq" or "pauly".
     channel_order: for each scanner channel in turn, the channel of the maps (from 0) that it plays.
+    gradient_delay_us: by how much the gradients lag the RF: one value, or one for each of the scanner's axes.
+    cp_phases_deg: each scanner channel's phase in the default (CP) mode.
     ini_magnitudes: "volts", or "normalised" to a peak of 1. ini_gradient_signs: a further ±1 on each axis.
     """
 
@@ -41,6 +43,8 @@ class Scanner:
     channel_order: tuple[int, ...] | None = None
     ini_magnitudes: str = "volts"
     ini_gradient_signs: tuple[int, ...] = (1, 1, 1)
+    gradient_delay_us: float | tuple[float, ...] | None = None
+    cp_phases_deg: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         for name in ("max_grad", "max_slew", "max_volts", "max_watts", "max_sar", "reference_volts"):
@@ -80,6 +84,12 @@ class Scanner:
     @property
     def sign(self) -> int:
         return ROTATION_SIGNS[self.rotation]
+
+    @property
+    def gradient_lags(self) -> np.ndarray:
+        """(3,): the seconds by which the gradient along each world axis lags the RF."""
+        on_own_axes = np.broadcast_to(0.0 if self.gradient_delay_us is None else self.gradient_delay_us, 3)
+        return on_own_axes @ np.abs(self.axes_matrix()) / 1e6
 
     def steps(self, microseconds: float) -> int:
         """Gradient rasters that cover this time."""

@@ -28,6 +28,9 @@ class Pulse:
     hz_per_volt: 500 / reference voltage, if known.
     slab: the selected slice, for spokes.
     in_volts: False if `rf` is in nominal Hz, as for relative maps with no reference voltage.
+    use: "excitation", "inversion", "refocusing" or "saturation".
+    centre: the seconds from the start to where the rotation effectively takes place, if known.
+    bands: for a multiband pulse, all the slices that it selects. `slab` is then the first.
     """
 
     rf: np.ndarray
@@ -38,6 +41,9 @@ class Pulse:
     hz_per_volt: float | None = None
     slab: Slab | None = None
     in_volts: bool = True
+    use: str = "excitation"
+    centre: float | None = None
+    bands: tuple[Slab, ...] = ()
 
     @property
     def duration(self) -> float:

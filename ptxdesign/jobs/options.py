@@ -20,7 +20,7 @@ INPUT, READING, GOAL, PULSE, LIMITS, OUTPUT = (
 
 
 def _option(group: str, kind: str, text: str, default: Any = None, *, each: bool = False) -> Any:
-    """`kind` is file, text, int, float, flag, or a list of ints, floats, sizes or words. `each` repeats once a subject."""
+    """`kind` is file, text, int, float, flag, or a list: ints, floats, sizes, words. `each`: one a subject."""
     return field(default=default, metadata={"group": group, "kind": kind, "help": text, "each": each})
 
 

@@ -25,15 +25,31 @@ def bloch(
     b1: (M, P) in Hz per volt. positions: (M, 3) in metres. off_resonance: (M,) in Hz.
     sign: 1 for Pulseq's sense of rotation, −1 for Pauly's.
     """
+    alpha, beta = spinor(rf, gradient, dt, b1, positions, off_resonance, sign)
+    return 2 * alpha.conj() * beta, 1 - 2 * np.abs(beta) ** 2
+
+
+def spinor(
+    rf: np.ndarray,
+    gradient: np.ndarray,
+    dt: float,
+    b1: np.ndarray,
+    positions: np.ndarray,
+    off_resonance: np.ndarray | float = 0.0,
+    sign: int = 1,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pulse's whole rotation as Cayley-Klein parameters α and β, each (M,). The arguments are those of `bloch`.
+
+    From rest, Mxy = 2 α* β and the flip angle is 2 arcsin |β|. A crushed spin echo is −β² times the conjugate of Mxy.
+    """
     durations, rf_areas, moments = _merged_steps(np.asarray(rf), np.asarray(gradient), dt)
     dephasing = sign * np.pi * np.column_stack([moments * HZ_PER_MT, durations])
     places = np.column_stack([positions, np.broadcast_to(off_resonance, len(positions))])
-    transverse, longitudinal = np.empty(len(places), complex), np.empty(len(places))
+    alpha, beta = np.empty((2, len(places)), complex)
     for first in range(0, len(places), _VOXELS_AT_ONCE):
         part = slice(first, first + _VOXELS_AT_ONCE)
-        alpha, beta = _spinor(np.pi * rf_areas, dephasing, b1[part], places[part])
-        transverse[part], longitudinal[part] = 2 * alpha.conj() * beta, 1 - 2 * np.abs(beta) ** 2
-    return transverse, longitudinal
+        alpha[part], beta[part] = _product(np.pi * rf_areas, dephasing, b1[part], places[part])
+    return alpha, beta
 
 
 def _merged_steps(rf: np.ndarray, gradient: np.ndarray, dt: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -47,7 +63,7 @@ def _merged_steps(rf: np.ndarray, gradient: np.ndarray, dt: float) -> tuple[np.n
     )
 
 
-def _spinor(
+def _product(
     drives: np.ndarray, dephasing: np.ndarray, b1: np.ndarray, places: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     alpha, beta = np.ones(len(places), complex), np.zeros(len(places), complex)

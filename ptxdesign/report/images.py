@@ -7,6 +7,7 @@ from ptxdesign.physics.subject import Subject
 from ptxdesign.placement.outcome import Design, Pattern
 from ptxdesign.pulse.playback import Playback
 from ptxdesign.report.style import BLUE, VERMILION, is_narrow, new_figure, set_aspect, styled
+from ptxdesign.report.verdict import design_name
 from ptxdesign.report.views import Layer, Views
 
 
@@ -52,7 +53,7 @@ def plot_excitation(design: Design, figure: FigureBase | None = None, *, subject
         for number, layer in enumerate(layers, 1):
             axes = figure.add_subplot(rows, columns, number, title=layer.title)
             layer.colour_bar(views.draw(axes, layer, normal), axes, shrink=0.8)
-    figure.suptitle(f"{design.solver}, K = {design.K}: NRMSE {pattern.nrmse:.2%}")
+    figure.suptitle(f"{design_name(design)}: NRMSE {pattern.nrmse:.2%}")
     return figure
 
 

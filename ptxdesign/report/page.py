@@ -16,7 +16,7 @@ from ptxdesign.report.comparison import only_axes, plot_error_against_k, plot_si
 from ptxdesign.report.images import plot_excitation, plot_flip_angle
 from ptxdesign.report.kspace import plot_kspace, plot_trajectory
 from ptxdesign.report.style import new_figure, save_figure
-from ptxdesign.report.verdict import design_lines
+from ptxdesign.report.verdict import design_lines, design_name
 from ptxdesign.report.waveforms import plot_slice_profile, plot_waveforms
 from ptxdesign.runtime import tracked
 
@@ -30,7 +30,8 @@ class Plot(NamedTuple):
 def design_plots(design: Design) -> Iterator[Plot]:
     for subject, (suffix, whose) in enumerate(_subject_labels(design)):
         yield Plot(f"excitation{suffix}", f"Excitation{whose}", partial(plot_excitation, design, subject=subject))
-    yield Plot("kspace", "Placement", partial(plot_kspace, design))
+    if design.K:
+        yield Plot("kspace", "Placement", partial(plot_kspace, design))
     if isinstance(design, PulseDesign):
         yield from playback_plots(design.playback, design)
 
@@ -78,6 +79,7 @@ def write_report(design: Design, folder: Path, formats: Sequence[str], width: st
     template = Environment(loader=PackageLoader("ptxdesign.report", "."), autoescape=True).get_template("page.html")
     page = template.render(
         design=design,
+        title=design_name(design),
         playback=design.playback if isinstance(design, PulseDesign) else None,
         lines=design_lines(design),
         record=design.record,

@@ -1,5 +1,6 @@
 import shutil
 import sys
+from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import cases
 import ptxdesign
 from ptxdesign import InputError, design, report
 from ptxdesign.placement.problem import SOLVERS
+from ptxdesign.pulse.outcome import Band
 from ptxdesign.report.kspace import trajectory
 from ptxdesign.report.style import solver_look
 
@@ -116,3 +118,14 @@ def test_solvers_keep_their_look_and_share_scales(case):
 def test_the_drawn_trajectory_passes_through_the_locations(case):
     result = design(case.maps, case.target, 3, solver="lsmp", pulse="kt-points", flip_deg=5, b1_units="nT/V")
     assert_allclose(trajectory(result.pulse)[result.pulse.rf.any(1)][::20], result.k, atol=1e-8)
+
+
+def test_a_pulse_without_locations_is_saved_and_drawn_with_its_bands(case):
+    points = design(case.maps, K=2, solver="mp", pulse="kt-points", flip_deg=5, b1_units="nT/V")
+    bands = (Band("pass", -100, 0.03, 5, 4, 6), Band("pass", 100, 0.02, 5, 3, 6), Band("stop", -1400, None, 0.2, 0, 1))
+    free = replace(points, k=points.k[:0], weights=points.weights[:0], solver="free", model="bloch", bands=bands)
+    ptxdesign.save(free, "out", width="single")
+    summary = ptxdesign.load_design("out").summary()
+    assert summary == free.summary() and summary["pulse"]["worst_pass_band"]["offset_hz"] == -100
+    assert not Path("out/kspace.png").exists() and Path("out/trajectory.png").exists()
+    assert "3.00% at its worst (-100 Hz); flip angle 3° to 6°" in Page("out/report.html").text

@@ -15,7 +15,7 @@ from ptxdesign.files.stored import reading
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.placement.outcome import Design, Pattern
-from ptxdesign.pulse.outcome import PulseDesign, with_playback
+from ptxdesign.pulse.outcome import Band, PulseDesign, with_playback
 from ptxdesign.pulse.playback import Playback, SliceProfile
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.usage import Usage, Usages
@@ -41,6 +41,7 @@ def write_design(path: Path, design: Design) -> None:
         if playback.profile is not None:
             arrays |= {"profile_offsets": playback.profile.offsets, "profile_mxy": playback.profile.transverse}
         details |= {"scanner": asdict(design.scanner), "played": playback.summary()}
+        details |= {"model": design.model, "bands": [asdict(band) for band in design.bands]}
     write_archive(path, arrays | {"details": as_json(details)})
 
 
@@ -60,8 +61,13 @@ def load_design(path: str | os.PathLike[str]) -> Design:
         )
         if "played" not in details:
             return design
-        scanner = Scanner.from_table(details["scanner"])
-        return with_playback(design, playback=_playback(file, design, arrays, details["played"]), scanner=scanner)
+        return with_playback(
+            design,
+            playback=_playback(file, design, arrays, details["played"]),
+            scanner=Scanner.from_table(details["scanner"]),
+            model=details.get("model", "small-tip"),
+            bands=tuple(Band(**band) for band in details.get("bands", ())),
+        )
 
 
 def _pattern(arrays: dict[str, np.ndarray], n: int, name: str, nrmse: float) -> Pattern:

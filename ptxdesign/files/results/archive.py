@@ -18,7 +18,9 @@ def write_archive(path: Path, arrays: dict[str, Any]) -> None:
     )
 
 
-def read_archive(path: Path, needed: tuple[str, ...], what: str) -> dict[str, np.ndarray]:
+def read_archive(
+    path: Path, needed: tuple[str, ...], what: str, may_be_empty: tuple[str, ...] = ()
+) -> dict[str, np.ndarray]:
     """Call it inside `reading`."""
     variables = open_npz(existing_file(path)).variables
     version = int(variables["format_version"].read()) if "format_version" in variables else FORMAT_VERSION
@@ -33,5 +35,9 @@ def read_archive(path: Path, needed: tuple[str, ...], what: str) -> dict[str, np
     for name, variable in variables.items():
         if variable.dtype.kind == "U":
             require_size(variable.label, (*variable.shape, variable.dtype.itemsize))
-        arrays[name] = variable.fetch() if variable.dtype.kind == "U" else variable.read()
+            arrays[name] = variable.fetch()
+        elif name in may_be_empty and 0 in variable.shape:
+            arrays[name] = np.zeros(variable.shape, variable.dtype)
+        else:
+            arrays[name] = variable.read()
     return arrays

@@ -49,7 +49,7 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     """Read a results folder, or its design.npz. With a pulse, pulse.npz must lie beside it. Raises InputError."""
     file = Path(path) / "design.npz" if Path(path).is_dir() else Path(path)
     with reading(file, "design"):
-        arrays = read_archive(file, ("k", "weights", "details"), "design")
+        arrays = read_archive(file, ("k", "weights", "details"), "design", may_be_empty=("k", "weights"))
         details = json.loads(str(arrays["details"]))
         design = Design(
             k=arrays["k"].reshape(len(arrays["weights"]), 3),

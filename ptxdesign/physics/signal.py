@@ -13,6 +13,11 @@ _STRAY_SHARE = 0.25
 _FAINT = 0.02
 
 
+def usable_voxels(maps: np.ndarray) -> np.ndarray:
+    """Where maps (x, y, z, channel) are finite, and not zero in every channel."""
+    return np.isfinite(maps).all(-1) & (maps != 0).any(-1)
+
+
 def carries_signal(maps: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The voxels (x, y, z) of the object, among the `usable` ones of maps (x, y, z, channel)."""
     maps = np.where(usable[..., None], maps, 0)

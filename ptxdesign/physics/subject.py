@@ -1,6 +1,6 @@
 """Coil maps, and their samples in the field of excitation (FOX)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ptxdesign.errors import InputError
 from ptxdesign.physics.fourier import fourier_matrix
 from ptxdesign.physics.grid import VoxelGrid
+from ptxdesign.physics.signal import carries_signal, usable_voxels
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,13 @@ class CoilMaps:
     def grid(self) -> VoxelGrid:
         return VoxelGrid(self.values.shape[:3], self.affine)
 
+    @cached_property
+    def signal_positions(self) -> np.ndarray:
+        """World positions (n, 3) in metres of the voxels that carry signal, or lie in the maps' own mask."""
+        usable = usable_voxels(self.values)
+        signal = carries_signal(self.values, usable) if usable.any() else usable
+        return self.grid.positions(signal if self.mask is None else signal | (usable & (self.mask != 0)))
+
 
 def fox_positions(mask: np.ndarray, affine: np.ndarray) -> np.ndarray:
     """World positions (M, 3) in metres of a 2-D or 3-D mask's voxels, in the order of `array[mask]`."""
@@ -55,6 +63,7 @@ class Subject:
     importance: (M,), the weight of each voxel's squared error, with mean 1.
     off_resonance: (M,) in Hz.
     vops: (count, P, P), Hermitian, in W/kg per V², or None.
+    whole_maps: the maps that the voxels were taken from, before any slice, mask or weight.
     """
 
     name: str
@@ -65,6 +74,7 @@ class Subject:
     importance: np.ndarray
     off_resonance: np.ndarray
     vops: np.ndarray | None = None
+    whole_maps: CoilMaps | None = field(default=None, repr=False)
 
     @property
     def M(self) -> int:
@@ -77,6 +87,26 @@ class Subject:
     @cached_property
     def positions(self) -> np.ndarray:
         return self.grid.positions(self.mask)
+
+    @property
+    def signal_positions(self) -> np.ndarray:
+        """World positions (n, 3) in metres of all that a pulse could excite, in the FOX or outside it."""
+        return self.positions if self.whole_maps is None else self.whole_maps.signal_positions
+
+    def restricted_to(self, voxels: np.ndarray) -> "Subject":
+        """The subject at some of its voxels, given as M booleans or as indices. They keep their order and grid."""
+        kept = np.zeros(self.M, bool)
+        kept[voxels] = True
+        mask = np.zeros(self.mask.shape, bool)
+        mask[self.mask] = kept
+        return replace(
+            self,
+            mask=mask,
+            profiles=self.profiles[kept],
+            target=self.target[kept],
+            importance=self.importance[kept] / self.importance[kept].mean(),
+            off_resonance=self.off_resonance[kept],
+        )
 
     @cached_property
     def frame(self) -> np.ndarray:

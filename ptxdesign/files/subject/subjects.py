@@ -9,7 +9,7 @@ from ptxdesign.files.arrays.formats import Source
 from ptxdesign.files.subject.maps import describe_maps
 from ptxdesign.files.subject.volumes import VolumeReader
 from ptxdesign.files.subject.vops import load_vops
-from ptxdesign.physics.signal import carries_signal
+from ptxdesign.physics.signal import carries_signal, usable_voxels
 from ptxdesign.physics.subject import CoilMaps, Subject
 from ptxdesign.physics.units import HZ_PER_B0_UNIT
 from ptxdesign.sizes import MAX_FOX_SAMPLES
@@ -40,7 +40,7 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
     require_integer(f"{maps.name}: --slice", given.slice, 0, maps.values.shape[2] - 1)
     reader = VolumeReader(maps, given.slice, [describe_maps(maps), *maps.notes])
     values, notes, warnings = reader.sliced(maps.values), reader.notes, list(maps.warnings)
-    usable = np.isfinite(values).all(-1) & (values != 0).any(-1)
+    usable = usable_voxels(values)
     inside, mask_label = _first_fox(reader, given.mask, values, usable)
 
     def keep(good: np.ndarray, label: str, why: str, log: list[str]) -> None:
@@ -84,7 +84,7 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
         vops, vop_notes, vop_warnings = load_vops(given.vops, values.shape[3], given.vop_convention, given.vop_scale)
         notes, warnings = notes + vop_notes, warnings + vop_warnings
     subject = Subject(
-        maps.name, reader.grid, inside, profiles, target, importance / importance.mean(), off_resonance, vops
+        maps.name, reader.grid, inside, profiles, target, importance / importance.mean(), off_resonance, vops, maps
     )
     return subject, list(dict.fromkeys(notes)), warnings
 

@@ -10,7 +10,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from ptxdesign.files.stored import Stored, Variable
+from ptxdesign.files.stored import Damaged, Stored, Variable
 
 
 def open_npy(path: Path) -> Stored:
@@ -37,6 +37,9 @@ def _variable(label: str, opener: Callable[[], AbstractContextManager[IO[bytes]]
 
     def fetch() -> np.ndarray:
         with opener() as file:
-            return npy.read_array(file, allow_pickle=False)
+            try:
+                return npy.read_array(file, allow_pickle=False)
+            except ValueError as error:  # the header was read already, so the data falls short of it
+                raise Damaged(error) from error
 
     return Variable(label, shape, dtype, fetch)

@@ -1,7 +1,11 @@
 """What every array format is reduced to: named variables that are read only after their size is checked."""
 
+import gzip
 import math
+import struct
 import warnings
+import zipfile
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,9 +17,17 @@ from ptxdesign.errors import InputError, suggestion
 from ptxdesign.sizes import MAX_ARRAY_VALUES
 
 
+class Damaged(Exception):
+    """Raised inside `reading` where a file contradicts itself or stops short. The text says how."""
+
+
+# Other failures may come from a sound file that uses something we cannot read.
+_PROOFS_OF_DAMAGE = (Damaged, EOFError, gzip.BadGzipFile, struct.error, zipfile.BadZipFile, zlib.error)
+
+
 @contextmanager
 def reading(path: object, kind: str) -> Iterator[None]:
-    """Parsers fail on damaged files in many ways. Callers see one."""
+    """Parsers fail in many ways. Callers see one, which calls the file damaged only if that is proven."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -28,9 +40,13 @@ def reading(path: object, kind: str) -> Iterator[None]:
         raise InputError(f"{path}: no permission to read it. Change its permissions.") from error
     except Exception as error:
         detail = " ".join(str(error).split())[:120] or type(error).__name__
-        raise InputError(
-            f"{path}: this {kind} file is truncated or damaged ({detail}). Copy or export it again."
-        ) from error
+        if isinstance(error, _PROOFS_OF_DAMAGE):
+            problem = f"is truncated or damaged ({detail}). Copy or export it again"
+        elif isinstance(error, MemoryError):
+            problem = "does not fit in memory. Save a smaller part of it"
+        else:
+            problem = f"could not be read ({detail}). If the program that wrote it can open it, save it again plainly"
+        raise InputError(f"{path}: this {kind} file {problem}.") from error
 
 
 def existing_file(path: Path) -> Path:
@@ -48,7 +64,7 @@ def require_size(label: object, shape: tuple[int, ...]) -> None:
     if math.prod(max(1, length) for length in shape) > MAX_ARRAY_VALUES:
         raise InputError(
             f"{label}: the array is {shape_text(shape)}, above the limit of {MAX_ARRAY_VALUES:,} values. "
-            "Crop or downsample it; if it should be small, the header is damaged."
+            "Crop or downsample it. If it should be small, export it again."
         )
 
 

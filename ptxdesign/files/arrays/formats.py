@@ -90,4 +90,4 @@ def _what_it_is(head: bytes) -> str:
     for offset, magic, what, fix in _STRANGERS:
         if head.startswith(magic, offset):
             return f"is {what}. {fix}"
-    return "does not start like one, so it is damaged, truncated or of another type. Export it again"
+    return "does not start like one. Check its type, or export it again"

@@ -9,7 +9,7 @@ import numpy as np
 
 from ptxdesign.errors import InputError
 from ptxdesign.files.arrays.matlab_check import check_v5
-from ptxdesign.files.stored import Stored, Variable
+from ptxdesign.files.stored import Damaged, Stored, Variable
 
 _HDF5 = b"\x89HDF"
 _DEEPEST = 8
@@ -69,8 +69,13 @@ def _v73_variables(path: Path) -> Iterator[tuple[str, Variable]]:
                 dtype = np.result_type(item.dtype["real"], np.complex64) if item.dtype.names else item.dtype
                 yield name, Variable(f"{path}:{name}", item.shape[::-1], dtype, partial(fetch, item.name))
 
-    with h5py.File(path, "r") as file:
-        yield from fields(file, "")
+    try:
+        with h5py.File(path, "r") as file:
+            yield from fields(file, "")
+    except OSError as error:
+        if "truncated" in str(error):
+            raise Damaged("it is shorter than its header says") from error
+        raise
 
 
 def _holds_numbers(dataset: Any) -> bool:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import IO
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.stored import require_size
+from ptxdesign.files.stored import Damaged, require_size
 from ptxdesign.sizes import MAX_FILE_BYTES
 
 _MATRIX, _COMPRESSED = 14, 15
@@ -21,15 +21,15 @@ _COMPLEX_FLAG = 0x800
 
 
 def check_v5(file: IO[bytes], path: Path) -> None:
-    """Raises ValueError where the structure is broken, and InputError where it is too large."""
+    """Raises Damaged where the structure is broken, and InputError where it is too large."""
     order = {b"IM": "<", b"MI": ">"}.get(file.read(128)[126:])
     if order is None:
-        raise ValueError("no version mark in the header")
+        raise Damaged("no version mark in the header")
     room = MAX_FILE_BYTES
     while tag := file.read(8):
         kind, size = struct.unpack(f"{order}II", tag)
         if size > path.stat().st_size - file.tell():
-            raise ValueError("a variable runs past the end of the file")
+            raise Damaged("a variable runs past the end of the file")
         body = file.read(size)
         if kind == _COMPRESSED:
             stream = zlib.decompressobj()
@@ -44,7 +44,7 @@ def check_v5(file: IO[bytes], path: Path) -> None:
         if stream is not None:
             body = stream.decompress(stream.unconsumed_tail, size + 8)
         if kind != _MATRIX or len(body) < size:
-            raise ValueError("a variable is cut short")
+            raise Damaged("a variable is cut short")
         _check_matrix(memoryview(body)[:size], order, path)
 
 
@@ -56,7 +56,7 @@ def _elements(body: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
         if kind >> 16:  # up to four bytes share their tag's eight
             kind, size, start, length = kind & 0xFFFF, kind >> 16, position + 4, 8
         if (kind != _MATRIX and kind not in _BYTES_OF_TYPE) or start + size > min(len(body), position + length):
-            raise ValueError("an element has an impossible type or size")
+            raise Damaged("an element has an impossible type or size")
         yield kind, body[start : start + size]
         position += length
 
@@ -87,4 +87,4 @@ def _check_matrix(body: memoryview, order: str, path: Path) -> None:
         counts = [len(values) / _BYTES_OF_TYPE.get(kind, math.nan) for kind, values in data]
         sound = 6 <= array_class <= 15 and counts == [count] * (1 + bool(flags & _COMPLEX_FLAG))
     if not sound or len(shape) < 2 or min(shape) < 0:
-        raise ValueError("a variable's data does not match its header")
+        raise Damaged("a variable's data does not match its header")

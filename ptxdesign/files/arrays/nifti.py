@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.stored import Stored, Variable, require_size
+from ptxdesign.files.stored import Damaged, Stored, Variable, require_size
 
 _GZIP = b"\x1f\x8b"
 _MM_PER_UNIT = {1: 1000.0, 2: 1.0, 3: 0.001}
@@ -40,7 +40,7 @@ def open_nifti(path: Path) -> Stored:
     require_size(path, shape)
     offset, (slope, intercept) = int(header["vox_offset"]), header.get_slope_inter()
     if min(shape) < 0 or offset < 348:
-        raise ValueError("impossible sizes in the header")
+        raise Damaged("impossible sizes in the header")
 
     def fetch() -> np.ndarray:
         size = math.prod(shape) * dtype.itemsize
@@ -49,7 +49,7 @@ def open_nifti(path: Path) -> Stored:
             data = file.read(size)
             file.read(2**20)  # reaching the end makes gzip verify its checksum
         if len(data) < size:
-            raise ValueError(f"{len(data)} of {size} data bytes are there")
+            raise Damaged(f"{len(data)} of {size} data bytes are there")
         values = np.frombuffer(data, dtype).reshape(shape, order="F")
         return values if slope is None or (slope, intercept) == (1, 0) else values * float(slope) + (intercept or 0)
 

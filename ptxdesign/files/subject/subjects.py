@@ -76,7 +76,7 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
         if array.any() and not _LIKELY_MAGNITUDES[0] < np.abs(array).max() < _LIKELY_MAGNITUDES[1]:
             raise InputError(
                 f"{label}: values of {np.abs(array).max():.3g} are in no unit in use. "
-                "The file is probably damaged: export it again."
+                "Check the variable, or export it again."
             )
     off_resonance = _in_hertz(volumes["b0"][inside].astype(float), labels["b0"], given.b0_units)
     vops = None

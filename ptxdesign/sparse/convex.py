@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ptxdesign.errors import ConvergenceWarning
+from ptxdesign.sparse.joint import parts_of, stacked_block_grams
 from ptxdesign.sparse.problem import Assessment, Problem, row_norms
 from ptxdesign.sparse.result import Result
 
@@ -23,7 +24,7 @@ class ConvexMethod:
     name: str
     iterate: Callable[[Problem, float, np.ndarray], Iterator[np.ndarray]]
     max_iter: int
-    whole_up_to: float  # above this min(M, NP), the method sees only a working set
+    whole_up_to: float  # above this min(M, NP) of any one observation, the method sees only a working set
     exact_zeros: bool = True
     iterations_per_yield: int = 1
 
@@ -108,7 +109,7 @@ def _largest_first(weights: np.ndarray) -> np.ndarray:
 def _working_set(method: ConvexMethod, problem: Problem, point: Assessment, lam: float) -> tuple[np.ndarray, bool]:
     """The rows in use and those pulled hardest, and whether that leaves out no row that wants to grow."""
     system = problem.system
-    if min(system.M, system.N * system.P) <= method.whole_up_to:
+    if all(min(part.M, part.N * part.P) <= method.whole_up_to for part, _, _ in parts_of(system)):
         return np.arange(system.N), True
     used = point.weights.any(axis=1)
     urgency = np.where(used, np.inf, row_norms(point.pull))
@@ -119,6 +120,7 @@ def _working_set(method: ConvexMethod, problem: Problem, point: Assessment, lam:
 
 def _without_idle_rows(problem: Problem, point: Assessment, lam: float) -> Assessment:
     """Zero each row whose best value, given all the others, is zero."""
-    own_part = (problem.system.block_grams() @ point.weights[:, :, None])[:, :, 0] + problem.mu * point.weights
+    grams, weights = stacked_block_grams(problem.system), point.weights
+    own_part = (grams @ weights.reshape(*grams.shape[:3], 1)).reshape(weights.shape) + problem.mu * weights
     needed = row_norms(point.pull + own_part) > lam
     return problem.assess(point.weights * needed[:, None], lam)

@@ -1,5 +1,6 @@
 """The objective that the solvers share, its duality gap, and retuning."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy import linalg
 
 from ptxdesign.linalg import energy
 from ptxdesign.sizes import require_memory
+from ptxdesign.sparse.joint import AnySystem, JointSystem, parts_of
 from ptxdesign.sparse.system import System
 
 # Normal equations square the condition number, so they serve only above this reciprocal condition.
@@ -34,9 +36,15 @@ class Assessment(NamedTuple):
 class Problem:
     """Minimise ½‖d − Σ C_n h_n‖² + ½ mu ‖h‖², with few rows h_n or with the penalty λ Σ ‖h_n‖."""
 
-    system: System
+    system: AnySystem
     d: np.ndarray
     mu: float = 0.0
+
+    @classmethod
+    def joint(cls, systems: Sequence[System], targets: Sequence[np.ndarray], mu: float = 0.0) -> "Problem":
+        """One target for each system, all fitted on the same rows. Weights are then (N, JP)."""
+        system = JointSystem(systems)
+        return cls(system, np.concatenate(targets).astype(system.dtype, copy=False), mu)
 
     def subset(self, rows: np.ndarray) -> "Problem":
         return replace(self, system=self.system.subset(rows))
@@ -68,33 +76,35 @@ class Problem:
         """The weights (N, P) that are best on these rows and zero elsewhere; the smallest, if several are."""
         weights = self.zeros()
         if len(rows):
-            weights[rows] = self.subset(rows)._least_squares()
+            for system, samples, columns in parts_of(self.system):
+                weights[rows, columns] = _least_squares(system.subset(rows), self.d[samples], self.mu)
         return weights
 
-    def _least_squares(self) -> np.ndarray:
-        system = self.system
-        unknowns = system.N * system.P
-        what, fix = f"A least-squares fit of {unknowns} unknowns", "Use a smaller K, or lam above 0."
-        if self.mu > 0 or unknowns <= system.M:
-            require_memory(2 * unknowns**2, what, fix)
-            weights = self._by_normal_equations()
-            if weights is not None:
-                return weights
-        require_memory(3 * unknowns * system.M, what, fix)
-        left, singular, right = linalg.svd(system.columns(), full_matrices=False, lapack_driver="gesvd")
-        kept = singular > singular[0] * max(system.M, unknowns) * np.finfo(float).eps
-        gains = singular[kept] / (singular[kept] ** 2 + self.mu)
-        return (right[kept].conj().T @ (gains * (self.d @ left[:, kept].conj()))).reshape(system.N, -1)
 
-    def _by_normal_equations(self) -> np.ndarray | None:
-        gram = self.system.gram(np.arange(self.system.N))
-        gram[np.diag_indices_from(gram)] += self.mu
-        factorise, condition = linalg.get_lapack_funcs(("potrf", "pocon"), (gram,))
-        factor, failed = factorise(gram)
-        if failed or condition(factor, np.abs(gram).sum(0).max())[0] < _TRUSTED_RCOND:
-            return None
-        weights = self.zeros()
-        for _ in range(2):  # the second pass wins back the digits that squaring lost
-            pull = self.system.adjoint(self.residual(weights)) - self.mu * weights
-            weights += linalg.cho_solve((factor, False), pull.ravel(), check_finite=False).reshape(pull.shape)
-        return weights
+def _least_squares(system: System, d: np.ndarray, mu: float) -> np.ndarray:
+    unknowns = system.N * system.P
+    what, fix = f"A least-squares fit of {unknowns} unknowns", "Use a smaller K, or lam above 0."
+    if mu > 0 or unknowns <= system.M:
+        require_memory(2 * unknowns**2, what, fix)
+        weights = _by_normal_equations(system, d, mu)
+        if weights is not None:
+            return weights
+    require_memory(3 * unknowns * system.M, what, fix)
+    left, singular, right = linalg.svd(system.columns(), full_matrices=False, lapack_driver="gesvd")
+    kept = singular > singular[0] * max(system.M, unknowns) * np.finfo(float).eps
+    gains = singular[kept] / (singular[kept] ** 2 + mu)
+    return (right[kept].conj().T @ (gains * (d @ left[:, kept].conj()))).reshape(system.N, -1)
+
+
+def _by_normal_equations(system: System, d: np.ndarray, mu: float) -> np.ndarray | None:
+    gram = system.gram(np.arange(system.N))
+    gram[np.diag_indices_from(gram)] += mu
+    factorise, condition = linalg.get_lapack_funcs(("potrf", "pocon"), (gram,))
+    factor, failed = factorise(gram)
+    if failed or condition(factor, np.abs(gram).sum(0).max())[0] < _TRUSTED_RCOND:
+        return None
+    weights = np.zeros((system.N, system.P), system.dtype)
+    for _ in range(2):  # the second pass wins back the digits that squaring lost
+        pull = system.adjoint(d - system.forward(weights)) - mu * weights
+        weights += linalg.cho_solve((factor, False), pull.ravel(), check_finite=False).reshape(pull.shape)
+    return weights

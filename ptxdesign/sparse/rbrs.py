@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from ptxdesign.sparse.joint import padded_factors, stacked_block_grams
 from ptxdesign.sparse.momentum import accelerated
 from ptxdesign.sparse.problem import Problem
 
@@ -13,7 +14,7 @@ def rbrs(problem: Problem, lam: float, weights: np.ndarray) -> Iterator[np.ndarr
     """Minimise over one row at a time. The P x P inverse of each update is taken in the row's eigenbasis."""
     from ptxdesign.sparse.shrinkage import sweep_rows
 
-    values, vectors = np.linalg.eigh(problem.system.block_grams())
+    values, vectors = np.linalg.eigh(stacked_block_grams(problem.system))
     spectra = np.maximum(values, 0), np.ascontiguousarray(vectors)
-    sweep = partial(sweep_rows, problem.system.factors(), spectra, (lam, problem.mu))
+    sweep = partial(sweep_rows, padded_factors(problem.system), spectra, (lam, problem.mu))
     return accelerated(sweep, problem, lam, weights)

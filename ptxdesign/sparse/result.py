@@ -9,7 +9,7 @@ import numpy as np
 class Result:
     """What a solver found.
 
-    weights: (N, P), the paper's G.
+    weights: (N, P), the paper's G. For J observations, (J, N, P).
     support: the rows in use. Greedy solvers list them in the order chosen, convex ones largest first.
     objective: ½‖d − Σ F_p g_p‖² + ½ ridge · s · ‖G‖², plus lam · Σ_n ‖row n‖ unless greedy or retuned.
     history: the solver's own objective after each iteration (for RBRS and CBCS, each tenth sweep).

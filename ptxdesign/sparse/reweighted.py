@@ -4,6 +4,7 @@ import numpy as np
 
 from ptxdesign.linalg import Cholesky, energy, plus_diagonal
 from ptxdesign.sizes import require_memory
+from ptxdesign.sparse.joint import AnySystem, JointSystem, side_by_side
 from ptxdesign.sparse.problem import Problem, row_dots
 from ptxdesign.sparse.system import System, real_gram
 
@@ -15,11 +16,7 @@ class Reweighted:
         self._system, self._scales = system, scales
         self._active = np.flatnonzero(scales)
         unknowns = len(self._active) * system.P
-        require_memory(
-            3 * min(system.M, unknowns) ** 2,
-            f"A dense convex solver on {system.M} samples and {unknowns} unknowns",
-            "Use the solver rbrs or lsmp, or fewer candidates.",
-        )
+        _require_room(min(system.M, unknowns) ** 2, system.M, unknowns)
         self._on_samples = unknowns >= system.M
         self._used = system if len(self._active) == system.N else system.subset(self._active)
         self._roots = np.repeat(np.sqrt(scales[self._active]), system.P)
@@ -55,6 +52,36 @@ class Reweighted:
         return curvature
 
 
+class JointReweighted:
+    """The same for several observations. Y is block diagonal, so each has a factorisation of its own."""
+
+    def __init__(self, system: JointSystem, scales: np.ndarray) -> None:
+        self._parts, used = system.parts, int(np.count_nonzero(scales))
+        entries = sum(min(part.system.M, used * part.system.P) ** 2 for part in self._parts)
+        _require_room(entries, system.M, used * system.P)
+        self._blocks = [Reweighted(part.system, scales) for part in self._parts]
+
+    def fit(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        fits = (block.fit(vector[part.samples]) for block, part in zip(self._blocks, self._parts, strict=True))
+        residuals, correlations, weights = zip(*fits, strict=True)
+        return np.concatenate(residuals), side_by_side(correlations), side_by_side(weights)
+
+    def curvature(self, rows: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        curvature = np.zeros((len(rows), len(rows)), order="F")
+        for block, part in zip(self._blocks, self._parts, strict=True):
+            curvature += block.curvature(rows, directions[:, part.columns])
+        return curvature
+
+
+def factorised(system: AnySystem, scales: np.ndarray) -> Reweighted | JointReweighted:
+    return JointReweighted(system, scales) if isinstance(system, JointSystem) else Reweighted(system, scales)
+
+
+def _require_room(entries: float, samples: int, unknowns: int) -> None:
+    what = f"A dense convex solver on {samples} samples and {unknowns} unknowns"
+    require_memory(3 * entries, what, "Use the solver rbrs or lsmp, or fewer candidates.")
+
+
 class SizedFit:
     """The best weights when λ‖h_n‖ is replaced by its bound λ(‖h_n‖²/η_n + η_n)/2, for row sizes η ≥ 0.
 
@@ -65,7 +92,7 @@ class SizedFit:
         self.sizes = sizes
         self.damping = lam + problem.mu * sizes
         scales = sizes / self.damping
-        self.matrix = Reweighted(problem.system, scales)
+        self.matrix = factorised(problem.system, scales)
         residual, self.correlations, self.weights = self.matrix.fit(problem.d)
         strengths = row_dots(self.correlations, self.correlations)
         self.growth = np.sqrt(strengths) / self.damping  # ‖h_n‖ / η_n

@@ -1,5 +1,6 @@
 """Compiled loops for RBRS and CBCS. They hold the residual and the factors of F_p, and no larger matrix.
 
+They serve J observations at once: see `padded_factors`. The residual is (J, M), and the weights are (N, JP).
 Numba's cache notices changes file by file, so every compiled function lives in this one.
 """
 
@@ -12,23 +13,27 @@ _compiled = njit(cache=True, fastmath=True)
 @_compiled
 def _correlate(gain: np.ndarray, basis: np.ndarray, n: int, residual: np.ndarray, out: np.ndarray) -> None:
     """out = C_nᴴ r."""
-    for p in range(len(gain)):
-        column, total = basis[p % len(basis), n], residual[0] * 0
-        for m in range(len(residual)):
-            total += np.conj(gain[p, m] * column[m]) * residual[m]
-        out[p] = total
+    J, P, M = gain.shape
+    for j in range(J):
+        for p in range(P):
+            shared, total = p % basis.shape[1], residual[0, 0] * 0
+            for m in range(M):
+                total += np.conj(gain[j, p, m] * basis[j, shared, n, m]) * residual[j, m]
+            out[j * P + p] = total
 
 
 @_compiled
 def _set_row(
     gain: np.ndarray, basis: np.ndarray, n: int, row: np.ndarray, weights: np.ndarray, residual: np.ndarray
 ) -> None:
-    for p in range(len(gain)):
-        column, change = basis[p % len(basis), n], row[p] - weights[n, p]
-        if change != 0:
-            weights[n, p] = row[p]
-            for m in range(len(residual)):
-                residual[m] -= gain[p, m] * column[m] * change
+    J, P, M = gain.shape
+    for j in range(J):
+        for p in range(P):
+            shared, change = p % basis.shape[1], row[j * P + p] - weights[n, j * P + p]
+            if change != 0:
+                weights[n, j * P + p] = row[j * P + p]
+                for m in range(M):
+                    residual[j, m] -= gain[j, p, m] * basis[j, shared, n, m] * change
 
 
 @_compiled
@@ -42,6 +47,15 @@ def _norm(row: np.ndarray) -> float:
     for value in row:
         total += _power(value)
     return np.sqrt(total)
+
+
+@_compiled
+def _energy(weights: np.ndarray, n: int, first: int, count: int) -> float:
+    """That of `count` entries of row n."""
+    total = 0.0
+    for value in weights[n, first : first + count]:
+        total += _power(value)
+    return total
 
 
 @_compiled
@@ -69,22 +83,25 @@ def sweep_rows(
     weights: np.ndarray,
     residual: np.ndarray,
 ) -> None:
-    """Minimise over each row in turn, in place. `spectra` are the eigenvalues and vectors of each C_nᴴ C_n."""
+    """Minimise over each row in turn, in place. `spectra` are the eigenvalues and vectors of C_jnᴴ C_jn."""
     (gain, basis), (values, vectors), (lam, mu) = factors, spectra, penalties
-    N, P = weights.shape
-    row, drive, curvatures = np.empty_like(weights[0]), np.empty_like(weights[0]), np.empty(P)
+    N, J, P = values.shape
+    row, drive, curvatures = np.empty_like(weights[0]), np.empty_like(weights[0]), np.empty(J * P)
     for n in range(N):
         _correlate(gain, basis, n, residual, row)
-        for i in range(P):
-            curvatures[i], drive[i] = values[n, i] + mu, 0
-            for p in range(P):
-                drive[i] += np.conj(vectors[n, p, i]) * (row[p] + values[n, i] * weights[n, p])
+        for j in range(J):
+            for i in range(P):
+                value, total = values[n, j, i], row[0] * 0
+                for p in range(P):
+                    total += np.conj(vectors[n, j, p, i]) * (row[j * P + p] + value * weights[n, j * P + p])
+                curvatures[j * P + i], drive[j * P + i] = value + mu, total
         size = _row_size(curvatures, drive, lam)
         row[:] = 0
-        for i in range(P):
-            shrunk = drive[i] * (size / (curvatures[i] * size + lam))
-            for p in range(P):
-                row[p] += vectors[n, p, i] * shrunk
+        for j in range(J):
+            for i in range(P):
+                shrunk = drive[j * P + i] * (size / (curvatures[j * P + i] * size + lam))
+                for p in range(P):
+                    row[j * P + p] += vectors[n, j, p, i] * shrunk
         _set_row(gain, basis, n, row, weights, residual)
 
 
@@ -110,24 +127,35 @@ def sweep_columns(
     weights: np.ndarray,
     residual: np.ndarray,
 ) -> None:
-    """Shrink each column in turn, element by element, in place. alphas[p] is at least ‖F_p‖²."""
+    """Shrink each column in turn, element by element, in place. alphas[j, p] is at least ‖F_jp‖²."""
     (gain, basis), (lam, mu) = factors, penalties
-    N, P = weights.shape
+    (J, P), N = alphas.shape, len(weights)
     changes = np.empty_like(weights[:, 0])
-    for p in range(P):
-        if alphas[p] == 0:
-            continue
-        columns = basis[p % len(basis)]
-        correlations = np.conj(columns @ (gain[p] * np.conj(residual)))
+    # Each row's energy in the observations before and after j. Running sums keep the cost linear in J.
+    before, after = np.zeros(N), np.zeros((J, N))
+    for j in range(J - 1, 0, -1):
         for n in range(N):
-            old, weights[n, p] = weights[n, p], 0
-            drive = correlations[n] + alphas[p] * old
-            strength = np.sqrt(_power(drive))
-            if strength > 0:
-                size = _element_size(strength, alphas[p] + mu, _norm(weights[n]) ** 2, lam)
-                weights[n, p] = drive * (size / strength)
-            changes[n] = weights[n, p] - old
-        residual -= gain[p] * (changes @ columns)
+            after[j - 1, n] = after[j, n] + _energy(weights, n, j * P, P)
+    for j in range(J):
+        for p in range(P):
+            alpha, column = alphas[j, p], j * P + p
+            if alpha == 0:
+                continue
+            columns = basis[j, p % basis.shape[1]]
+            correlations = np.conj(columns @ (gain[j, p] * np.conj(residual[j])))
+            for n in range(N):
+                old, weights[n, column] = weights[n, column], 0
+                drive = correlations[n] + alpha * old
+                strength = np.sqrt(_power(drive))
+                if strength > 0:
+                    others = before[n] + _energy(weights, n, j * P, P) + after[j, n]
+                    weights[n, column] = drive * (_element_size(strength, alpha + mu, others, lam) / strength)
+                changes[n] = weights[n, column] - old
+            image = changes @ columns
+            for m in range(len(image)):
+                residual[j, m] -= gain[j, p, m] * image[m]
+        for n in range(N):
+            before[n] += _energy(weights, n, j * P, P)
 
 
 @_compiled
@@ -161,13 +189,13 @@ def extrapolate(
     `momentum` holds the sweeps since the last restart and the objective of `previous`. A rise restarts.
     """
     (weights, residual), (old_weights, old_residual), (lam, mu) = state, previous, penalties
-    objective = _norm(residual) ** 2 / 2
+    objective = _norm(residual.ravel()) ** 2 / 2
     for row in weights:
         size = _norm(row)
         objective += lam * size + mu * size**2 / 2
     momentum[0] = 0 if objective > momentum[1] * (1 + 1e-14) else momentum[0] + 1
     momentum[1] = objective
     share = momentum[0] / (momentum[0] + 3)
-    for new, old in ((weights.ravel(), old_weights.ravel()), (residual, old_residual)):
+    for new, old in ((weights.ravel(), old_weights.ravel()), (residual.ravel(), old_residual.ravel())):
         for i in range(len(new)):
             new[i], old[i] = new[i] + share * (new[i] - old[i]), new[i]

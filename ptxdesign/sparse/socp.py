@@ -12,7 +12,7 @@ import numpy as np
 from ptxdesign.linalg import Cholesky, energy, plus_diagonal
 from ptxdesign.sparse import cones
 from ptxdesign.sparse.problem import Problem, row_dots
-from ptxdesign.sparse.reweighted import Reweighted
+from ptxdesign.sparse.reweighted import factorised
 
 _BOUNDARY_SHARE = 0.99
 
@@ -65,7 +65,7 @@ class _NewtonSystem:
         along = 2 * self._across / (1 + problem.mu * squared * spread)
         self._coupling = 2 * scaling.axis[:, 0] / spread
         self._head_gain = squared / spread
-        self._matrix = Reweighted(problem.system, self._across)
+        self._matrix = factorised(problem.system, self._across)
         curvature = self._matrix.curvature(np.arange(problem.system.N), self._axes)
         self._low_rank = Cholesky(plus_diagonal(curvature, 1 / along + 1e-14 * curvature.diagonal()))
 

@@ -1,11 +1,15 @@
 """A pulse as it is played."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ptxdesign.errors import InputError, require_choice
 from ptxdesign.physics.units import B1_UNITS, HZ_PER_B1_UNIT, ROTATION_SIGNS
+
+USES = ("excitation", "inversion", "refocusing", "saturation")
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +54,11 @@ class Pulse:
         return len(self.rf) * self.dt
 
     @property
+    def slabs(self) -> tuple[Slab, ...]:
+        """Every slice that it selects."""
+        return self.bands or (() if self.slab is None else (self.slab,))
+
+    @property
     def peak_volts(self) -> float:
         return float(np.abs(self.rf).max())
 
@@ -71,19 +80,31 @@ def b1_to_hz(b1_units: str | None, hz_per_volt: float | None) -> float:
 
 def checked(pulse: Pulse) -> Pulse:
     """Raises ValueError unless the pulse can be played."""
-    rf, gradient, slab = pulse.rf, pulse.gradient, pulse.slab
+    rf, gradient = pulse.rf, pulse.gradient
     if rf.ndim != 2 or not rf.size or gradient.shape != (len(rf), 3) or np.iscomplexobj(gradient):
         raise ValueError(f"rf is {rf.shape} and gradient is {gradient.shape}, not (T, P) and (T, 3)")
     if not (np.abs(rf) < 1e12).all() or not (np.abs(gradient) < 1e6).all():
         raise ValueError("a sample is not finite")
     if not 1e-8 <= pulse.dt <= 1e-2:
         raise ValueError(f"dt is {pulse.dt:g}, which is no sample time in seconds")
-    if slab is not None and not (
-        abs(np.linalg.norm(slab.normal) - 1) < 1e-3 and abs(slab.offset) < 10 and 0 < slab.thickness < 10
-    ):
-        raise ValueError("the slice's geometry is impossible")
+    for slab in pulse.slabs:
+        if not (abs(np.linalg.norm(slab.normal) - 1) < 1e-3 and abs(slab.offset) < 10 and 0 < slab.thickness < 10):
+            raise ValueError("the slice's geometry is impossible")
     if not all(value is None or 0 < value < 1e9 for value in (pulse.flip_deg, pulse.hz_per_volt)):
         raise ValueError("the flip angle or HzPerVolt is not a positive number")
     if pulse.rotation not in ROTATION_SIGNS:
         raise ValueError(f"the sense of rotation is {pulse.rotation!r}")
+    if pulse.use not in USES:
+        raise ValueError(f"its use is {pulse.use!r}")
+    if pulse.centre is not None and not abs(pulse.centre) < 100:
+        raise ValueError(f"its centre is {pulse.centre:g}, which is no time in seconds")
     return pulse
+
+
+def slab_rows(slabs: Sequence[Slab]) -> np.ndarray:
+    """(count, 5): each one's normal, offset and thickness, as files store them."""
+    return np.array([[*slab.normal, slab.offset, slab.thickness] for slab in slabs])
+
+
+def slabs_in(numbers: ArrayLike) -> tuple[Slab, ...]:
+    return tuple(Slab(row[:3], float(row[3]), float(row[4])) for row in np.array(numbers, float).reshape(-1, 5))

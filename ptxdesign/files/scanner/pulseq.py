@@ -40,7 +40,10 @@ def write_pulseq(path: Path, pulse: Pulse, scanner: Scanner) -> None:
         rf_ringdown_time=scanner.rf_ringdown_us / 1e6,
     )
     per_raster = round(scanner.raster / pulse.dt)
-    events = [_rf_event(volts * (pulse.hz_per_volt or 1), pulse.dt, per_raster, system), pp.make_delay(pulse.duration)]
+    events = [
+        _rf_event(volts * (pulse.hz_per_volt or 1), pulse.dt, per_raster, system, pulse.use),
+        pp.make_delay(pulse.duration),
+    ]
     for channel, samples in zip("xyz", gradient.T, strict=True):
         if samples.any():
             steps, heights = _corners(samples.reshape(-1, per_raster).mean(1))
@@ -56,7 +59,7 @@ def write_pulseq(path: Path, pulse: Pulse, scanner: Scanner) -> None:
     sequence.write(str(path))
 
 
-def _rf_event(hertz: np.ndarray, dwell: float, per_raster: int, system: Any) -> Any:
+def _rf_event(hertz: np.ndarray, dwell: float, per_raster: int, system: Any, use: str) -> Any:
     import pypulseq as pp
 
     # A silent raster at each end, because interpreters draw straight lines between timed samples.
@@ -71,7 +74,7 @@ def _rf_event(hertz: np.ndarray, dwell: float, per_raster: int, system: Any) -> 
         delay=max(first * dwell, system.rf_dead_time),
         center=((final_start + sounding[-1] + 1) / 2 - first) * dwell,
         system=system,
-        use="excitation",
+        use=use,
     )
     event.t = np.tile((np.arange(last - first) + 0.5) * dwell, hertz.shape[1])
     event.shape_dur = (last - first) * dwell
@@ -100,7 +103,8 @@ def read_pulseq(path: Path, scanner: Scanner | None, reference_volts: float | No
         sequence = pp.Sequence()
         with tempfile.TemporaryDirectory() as folder:
             plain = Path(folder) / "pulse.seq"
-            plain.write_text(text + "\n", encoding="ascii", errors="replace")
+            # pypulseq's loops do not stop at the end of the file, so they are given a section to stop at.
+            plain.write_text(text + "\n\n[SIGNATURE]\nType none\n\n", encoding="ascii", errors="replace")
             sequence.read(str(plain), remove_duplicates=False)
         blocks = _excitation_blocks(sequence)
         if not blocks:

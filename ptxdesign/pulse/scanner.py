@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import permutations
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ptxdesign.errors import InputError, are_whole_numbers, require_choice, requ
 from ptxdesign.physics.units import ROTATION_SIGNS
 
 _DIRECTIONS = {"R": (0, 1), "L": (0, -1), "A": (1, 1), "P": (1, -1), "S": (2, 1), "I": (2, -1)}
+_LONGEST_DELAY_US = 1000  # real ones are a few µs
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +71,22 @@ class Scanner:
             raise InputError(f"ini_gradient_signs is {self.ini_gradient_signs!r}. Give three of 1 or -1.")
         if self.channel_order is not None:
             require_permutation("channel_order", self.channel_order, None)
+        self._settle_delays()
+        if self.cp_phases_deg is not None:
+            if not (phases := _finite_numbers(self.cp_phases_deg)) or np.ndim(self.cp_phases_deg) == 0:
+                raise InputError(f"cp_phases_deg is {self.cp_phases_deg!r}. List each channel's phase in degrees.")
+            object.__setattr__(self, "cp_phases_deg", phases)
+
+    def _settle_delays(self) -> None:
+        if self.gradient_delay_us is None:
+            return
+        delays = _finite_numbers(self.gradient_delay_us)
+        if len(delays) not in (1, 3) or max(map(abs, delays)) > _LONGEST_DELAY_US:
+            raise InputError(
+                f"gradient_delay_us is {self.gradient_delay_us!r}. Give one number, or one for each of the "
+                f"scanner's three axes, in µs within ±{_LONGEST_DELAY_US}."
+            )
+        object.__setattr__(self, "gradient_delay_us", delays[0] if len(delays) == 1 else delays)
 
     @classmethod
     def from_table(cls, table: dict[str, Any]) -> "Scanner":
@@ -108,3 +126,11 @@ class Scanner:
             return np.arange(count)
         require_permutation("The scanner's channel_order", self.channel_order, count)
         return np.array(self.channel_order)
+
+
+def _finite_numbers(value: Any) -> tuple[float, ...]:
+    """One number or a list of them. Anything else gives none."""
+    plain = value.tolist() if hasattr(value, "tolist") else value
+    listed = plain if isinstance(plain, list | tuple) else [plain]
+    sound = all(isinstance(item, Real) and not isinstance(item, bool) and abs(float(item)) < np.inf for item in listed)
+    return tuple(map(float, listed)) if sound else ()

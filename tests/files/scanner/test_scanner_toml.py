@@ -25,6 +25,9 @@ def test_scanner_file_encodings(encoding, tmp_path):
         ("max_sar = nan", "Give a number"),
         ('gradient_axes = "LRI"', "one each"),
         ("channel_order = [1, 2]", "counting from 0"),
+        ("gradient_delay_us = [1, 2]", "three axes"),
+        ("gradient_delay_us = nan", "three axes"),
+        ('cp_phases_deg = [0, "45"]', "each channel's phase"),
         ("[limits]", "no sections"),
     ],
 )

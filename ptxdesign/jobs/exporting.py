@@ -1,8 +1,9 @@
 """Which files a pulse is exported to, and what they hold."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +14,8 @@ from ptxdesign.physics.subject import Subject
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.request import Conditions
-from ptxdesign.pulse.usage import usage_of
+from ptxdesign.pulse.scanner import Scanner
+from ptxdesign.pulse.usage import Usages, worst_usage
 from ptxdesign.pulse.waveform import Pulse
 
 _FAINT_GHOST = 0.06
@@ -23,12 +25,12 @@ def has_pulseq(pulse: Pulse) -> bool:
     return pulse.hz_per_volt is not None or not pulse.in_volts
 
 
-def ini_pulse(design: PulseDesign) -> Pulse | None:
+def ini_pulse(design: "Excitation") -> Pulse | None:
     pulse = design.raster_pulse
     return pulse if pulse is not None and np.isclose(pulse.dt, RASTER, atol=0) else None
 
 
-def export_warnings(design: PulseDesign) -> list[str]:
+def export_warnings(design: "Excitation") -> list[str]:
     warnings, coarse = [], ini_pulse(design)
     if not has_pulseq(design.pulse):
         warnings.append("There is no pulse.seq: Pulseq needs --reference-volts to turn volts into Hz.")
@@ -39,7 +41,7 @@ def export_warnings(design: PulseDesign) -> list[str]:
         )
     elif coarse is None:
         warnings.append("There is no pulse.ini: that format needs a gradient raster of 10 µs.")
-    elif coarse is not design.pulse:
+    elif coarse.dt != design.pulse.dt:
         warnings += ghost_warnings(coarse, "pulse.ini")
     return warnings
 
@@ -58,18 +60,57 @@ def ghost_warnings(pulse: Pulse, what: str) -> list[str]:
     ]
 
 
+@dataclass(frozen=True, eq=False)
+class Excitation:
+    """One of the pulses of a TR.
+
+    raster_pulse: its form with one RF sample a gradient raster, for the .ini, or None for no such file.
+    slices: in a stack, the indices of the slices that it excites.
+    """
+
+    pulse: Pulse
+    raster_pulse: Pulse | None = None
+    slices: tuple[int, ...] = ()
+
+
+class Settled(NamedTuple):
+    excitations: tuple[Excitation, ...]
+    usage: Usages
+    warnings: list[str]
+
+
+def settle_excitations(
+    excitations: Sequence[Excitation], subjects: Sequence[Subject], conditions: Conditions
+) -> Settled:
+    """Keeps only those files that hold the limits over one TR, and gives the worst usage of any."""
+
+    def usage(kept: Sequence[Excitation]) -> Usages:
+        return worst_usage([[e.pulse, e.raster_pulse or e.pulse] for e in kept], subjects, conditions)
+
+    if usage(excitations).broken:
+        excitations = [replace(excitation, raster_pulse=None) for excitation in excitations]
+    warnings = dict.fromkeys(warning for excitation in excitations for warning in export_warnings(excitation))
+    return Settled(tuple(excitations), usage(excitations), list(warnings))
+
+
+def write_excitations(folder: Path, excitations: Sequence[Excitation], scanner: Scanner) -> None:
+    """As pulse.*, or for a stack as pulse-00.* onward."""
+    for number, excitation in enumerate(excitations):
+        stem = folder / (f"pulse-{number:02d}" if excitation.slices or len(excitations) > 1 else "pulse")
+        write_pulse(stem.with_suffix(".npz"), excitation.pulse, excitation.slices)
+        if has_pulseq(excitation.pulse):
+            write_pulseq(stem.with_suffix(".seq"), excitation.pulse, scanner)
+        if (coarse := ini_pulse(excitation)) is not None:
+            write_ini(stem.with_suffix(".ini"), replace(coarse, centre=excitation.pulse.centre), scanner)
+
+
 def settle_exports(
     design: PulseDesign, subjects: Sequence[Subject], conditions: Conditions
 ) -> tuple[PulseDesign, list[str]]:
-    """The design with only those exports that keep the limits, and warnings about them."""
-    if design.raster_pulse is not None and usage_of(design.raster_pulse, subjects, conditions).broken:
-        design = replace(design, raster_pulse=None)
-    return design, export_warnings(design)
+    """The design with only those exports that keep the limits, their worst usage, and warnings about them."""
+    (kept,), usage, warnings = settle_excitations([Excitation(design.pulse, design.raster_pulse)], subjects, conditions)
+    return replace(design, raster_pulse=kept.raster_pulse, playback=replace(design.playback, usage=usage)), warnings
 
 
 def write_exports(folder: Path, design: PulseDesign) -> None:
-    write_pulse(folder / "pulse.npz", design.pulse)
-    if has_pulseq(design.pulse):
-        write_pulseq(folder / "pulse.seq", design.pulse, design.scanner)
-    if (coarse := ini_pulse(design)) is not None:
-        write_ini(folder / "pulse.ini", coarse, design.scanner)
+    write_excitations(folder, [Excitation(design.pulse, design.raster_pulse)], design.scanner)

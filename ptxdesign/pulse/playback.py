@@ -1,43 +1,57 @@
 """Plays a pulse in the Bloch simulator and sets what it uses against the limits."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.physics.bloch import bloch
 from ptxdesign.physics.subject import Subject
 from ptxdesign.physics.units import ROTATION_SIGNS
 from ptxdesign.placement.fit import unit_phase
 from ptxdesign.placement.outcome import Pattern
+from ptxdesign.pulse.lag import lagged_spinor
 from ptxdesign.pulse.request import Conditions
 from ptxdesign.pulse.usage import Usages, usage_of
-from ptxdesign.pulse.waveform import Pulse, Slab, b1_to_hz
+from ptxdesign.pulse.waveform import Pulse, b1_to_hz
 from ptxdesign.record import Record
 
 _PROFILE_VOXELS, _PROFILE_POINTS = 12, 101
+# The median over this many voxels is within about 10 µs of that over all.
+_CENTRE_VOXELS = 1024
+_CENTRE_PROBE_HZ = 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class SliceProfile:
-    """Mxy (points, voxels) at `offsets` metres from the slice's centre, for a few voxels spread over the target."""
+    """Mxy (points, voxels) at `offsets` metres from the slice's centre, for a few voxels spread over the target.
+
+    played_deg: the same points as `flip_angles` gives them. Designs saved without it hold small flip angles.
+    """
 
     offsets: np.ndarray
     transverse: np.ndarray
+    played_deg: np.ndarray | None = None
+
+    @property
+    def flip_deg(self) -> np.ndarray:
+        if self.played_deg is None:
+            return np.degrees(np.arcsin(np.abs(self.transverse).clip(max=1)))
+        return np.abs(self.played_deg)
 
     @property
     def phase_deg(self) -> np.ndarray:
         """Relative to the slice's centre."""
-        return np.angle(self.transverse * self.transverse[len(self.offsets) // 2].conj(), deg=True)
+        phased = self.transverse if self.played_deg is None else self.played_deg
+        return np.angle(phased * phased[len(self.offsets) // 2].conj(), deg=True)
 
 
 @dataclass(frozen=True, eq=False)
 class Playback:
     """A pulse as the Bloch simulator played it.
 
-    patterns: for each subject, the wanted and the played flip angle in degrees, with the phase of Mxy.
+    patterns: for each subject, the wanted and the played flip angle in degrees, with the phase of Mxy or β.
     nrmse: of the flip angle (for spokes, at the slice's centre), over all subjects.
     usage: gradient, slew, voltage, power and SAR against their limits.
     record: for `simulate`, the settings, the inputs, notes and warnings.
@@ -62,9 +76,12 @@ class Playback:
         summary = {
             "played_nrmse": self.nrmse,
             "duration_ms": 1000 * self.pulse.duration,
+            "effective_centre_ms": None if self.pulse.centre is None else 1000 * self.pulse.centre,
+            "use": self.pulse.use,
             "rf_unit": "V" if self.pulse.in_volts else "nominal Hz",
             "flip_deg": self.pulse.flip_deg,
             "mean_flip_deg": float(self.flip_deg.mean()),
+            "min_flip_deg": float(self.flip_deg.min()),
             "max_flip_deg": float(self.flip_deg.max()),
             "peak_volts": self.usage.voltage.value,
             "channel_watts": self.usage.power.value,
@@ -78,44 +95,103 @@ class Playback:
         return summary | dict(self.record)
 
 
-def play(pulse: Pulse, subjects: Sequence[Subject], conditions: Conditions, magnitude: bool) -> Playback:
-    """With no nominal flip angle, the error is taken about the one that fits best."""
+def play(
+    pulse: Pulse, subjects: Sequence[Subject], conditions: Conditions, magnitude: bool, *, with_profile: bool = True
+) -> Playback:
+    """The result's pulse carries the effective centre found here.
+
+    With no nominal flip angle, the error is taken about the one that fits best.
+    """
     patterns, errors, norms = [], [], []
     for subject in subjects:
-        if pulse.rf.shape[1] != subject.P:
-            raise InputError(
-                f"The pulse has {pulse.rf.shape[1]} channels and {subject.name} has {subject.P}. "
-                "Give maps of the same coil."
-            )
-        transverse, longitudinal = _magnetisation(pulse, subject, conditions, np.arange(subject.M), subject.positions)
-        played = np.degrees(np.arctan2(np.abs(transverse), longitudinal)) * unit_phase(transverse)
+        played = flip_angles(pulse, subject, conditions)
         wanted = np.abs(subject.target)
         nominal = pulse.flip_deg or float(np.abs(played) @ wanted / (wanted @ wanted or 1)) or 1.0
         nrmse = subject.nrmse(played / nominal, magnitude)
         patterns.append(Pattern(subject.name, subject.grid, subject.mask, nominal * subject.target, played, nrmse))
         errors.append(subject.mean_square_error(played / nominal, magnitude))
         norms.append(subject.mean_square_error(np.zeros(subject.M), magnitude))
-    profile = None if pulse.slab is None else _slice_profile(pulse, pulse.slab, subjects[0], conditions)
+    profile = slice_profile(pulse, subjects[0], conditions) if with_profile and pulse.slabs else None
     overall = float(np.sqrt(sum(errors) / (sum(norms) or 1)))
+    pulse = replace(pulse, centre=_effective_centre(pulse, subjects, patterns, conditions))
     return Playback(pulse, tuple(patterns), overall, usage_of(pulse, subjects, conditions), profile)
 
 
-def _magnetisation(
-    pulse: Pulse, subject: Subject, conditions: Conditions, voxels: np.ndarray, positions: np.ndarray
+def flip_angles(
+    pulse: Pulse,
+    subject: Subject,
+    conditions: Conditions,
+    *,
+    offset_hz: np.ndarray | float = 0.0,
+    voxels: np.ndarray | None = None,
+    positions: np.ndarray | None = None,
+) -> np.ndarray:
+    """The flip angle in degrees times a unit phase: that of Mxy for an excitation, and of β for any other use.
+
+    voxels: indices into the FOX, which may repeat. Left out: all.
+    positions, offset_hz: where those voxels lie, if not in their own place, and what is added to their frequency.
+    """
+    return _as_flip_angles(pulse, *_spinor(pulse, subject, conditions, offset_hz, voxels, positions))
+
+
+def _as_flip_angles(pulse: Pulse, alpha: np.ndarray, beta: np.ndarray) -> np.ndarray:
+    phased = alpha.conj() * beta if pulse.use == "excitation" else beta  # at 180°, Mxy has no phase
+    return np.degrees(2 * np.arctan2(np.abs(beta), np.abs(alpha))) * unit_phase(phased)
+
+
+def _spinor(
+    pulse: Pulse,
+    subject: Subject,
+    conditions: Conditions,
+    offset_hz: np.ndarray | float,
+    voxels: np.ndarray | None,
+    positions: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    b1 = subject.profiles[voxels] * b1_to_hz(conditions.b1_units, pulse.hz_per_volt)
-    sign = ROTATION_SIGNS[pulse.rotation]
-    return bloch(pulse.rf, pulse.gradient, pulse.dt, b1, positions, subject.off_resonance[voxels], sign)
+    if pulse.rf.shape[1] != subject.P:
+        raise InputError(
+            f"The pulse has {pulse.rf.shape[1]} channels and {subject.name} has {subject.P}. "
+            "Give maps of the same coil."
+        )
+    chosen = slice(None) if voxels is None else voxels
+    b1 = subject.profiles[chosen] * b1_to_hz(conditions.b1_units, pulse.hz_per_volt)
+    places = subject.positions[chosen] if positions is None else positions
+    frequencies = subject.off_resonance[chosen] + offset_hz
+    return lagged_spinor(pulse, conditions.scanner.gradient_lags, b1, places, frequencies)
 
 
-def _slice_profile(pulse: Pulse, slab: Slab, subject: Subject, conditions: Conditions) -> SliceProfile:
-    """The maps are taken as constant through the slice."""
+def _effective_centre(
+    pulse: Pulse, subjects: Sequence[Subject], patterns: Sequence[Pattern], conditions: Conditions
+) -> float | None:
+    """From the median of dφ/df over the voxels that are meant to be flipped, and are.
+
+    After a rotation at time t of T, Mxy has turned for T − t, and β by half of (T − t) − t.
+    """
+    turning_times = []
+    for subject, pattern in zip(subjects, patterns, strict=True):
+        wanted = np.abs(subject.target)
+        strong = np.flatnonzero((wanted >= wanted.max() / 2) & (pattern.excitation != 0))
+        voxels = _spread(strong, min(len(strong), max(1, _CENTRE_VOXELS // len(subjects))))
+        shifted = flip_angles(pulse, subject, conditions, offset_hz=_CENTRE_PROBE_HZ, voxels=voxels)
+        cycles = np.angle(shifted / pattern.excitation[voxels]) / (2 * np.pi)
+        turning_times.append(ROTATION_SIGNS[pulse.rotation] * cycles / _CENTRE_PROBE_HZ)
+    if not len(pooled := np.concatenate(turning_times)):
+        return None
+    return float(pulse.duration / (1 if pulse.use == "excitation" else 2) - np.median(pooled))
+
+
+def _spread(indices: np.ndarray, count: int) -> np.ndarray:
+    return indices[((np.arange(count) + 0.5) / max(count, 1) * len(indices)).astype(int)]
+
+
+def slice_profile(pulse: Pulse, subject: Subject, conditions: Conditions) -> SliceProfile:
+    """Through the pulse's slice that is nearest to the subject. The maps are taken as constant through it."""
+    slab = min(pulse.slabs, key=lambda band: np.abs(subject.positions @ band.normal - band.offset).min())
     distances = subject.positions @ slab.normal - slab.offset
     nearest = np.abs(distances) <= np.abs(distances).min() + slab.thickness / 2
     strength = np.abs(subject.target) * nearest
-    strong = np.flatnonzero(nearest & (strength >= strength.max() / 2))
-    voxels = strong[((np.arange(_PROFILE_VOXELS) + 0.5) / _PROFILE_VOXELS * len(strong)).astype(int)]
+    voxels = _spread(np.flatnonzero(nearest & (strength >= strength.max() / 2)), _PROFILE_VOXELS)
     offsets = np.linspace(-2, 2, _PROFILE_POINTS) * slab.thickness
     positions = subject.positions[voxels] + (offsets[:, None] - distances[voxels])[:, :, None] * slab.normal
-    transverse, _ = _magnetisation(pulse, subject, conditions, np.tile(voxels, len(offsets)), positions.reshape(-1, 3))
-    return SliceProfile(offsets, transverse.reshape(len(offsets), -1))
+    spinor = _spinor(pulse, subject, conditions, 0.0, np.tile(voxels, len(offsets)), positions.reshape(-1, 3))
+    alpha, beta = (part.reshape(len(offsets), -1) for part in spinor)
+    return SliceProfile(offsets, 2 * alpha.conj() * beta, _as_flip_angles(pulse, alpha, beta))

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from ptxdesign.pulse.scanner import Scanner
-from ptxdesign.pulse.waveform import Pulse, Slab, checked
+from ptxdesign.pulse.waveform import Pulse, checked, slab_rows, slabs_in
 
 
 def to_scanner(pulse: Pulse, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, dict[str, str]]:
@@ -22,10 +22,18 @@ def to_scanner(pulse: Pulse, scanner: Scanner) -> tuple[np.ndarray, np.ndarray, 
         facts["HzPerVolt"] = f"{pulse.hz_per_volt:.9g}"
     if not pulse.in_volts:
         facts["Amplitudes"] = "nominal"
+    facts["Use"] = pulse.use
+    if pulse.centre is not None:
+        facts["EffectiveCentre"] = f"{pulse.centre:.9g}"
     if pulse.slab is not None:
-        numbers = (*pulse.slab.normal, pulse.slab.offset, pulse.slab.thickness)
-        facts["SliceNormalOffsetThickness"] = " ".join(f"{number:.9g}" for number in numbers)
+        facts["SliceNormalOffsetThickness"] = _words(slab_rows([pulse.slab]))
+    if pulse.bands:
+        facts["Bands"] = _words(slab_rows(pulse.bands))
     return pulse.rf[:, order], pulse.gradient @ scanner.axes_matrix().T + 0.0, facts
+
+
+def _words(numbers: np.ndarray) -> str:
+    return " ".join(f"{number:.9g}" for number in numbers.ravel())
 
 
 def recorded_scanner(facts: Mapping[str, str]) -> Scanner:
@@ -42,11 +50,10 @@ def recorded_scanner(facts: Mapping[str, str]) -> Scanner:
 
 
 def from_scanner(rf: np.ndarray, gradient: np.ndarray, dt: float, facts: Mapping[str, str], scanner: Scanner) -> Pulse:
-    flip_deg, hz_per_volt = (float(facts[key]) if key in facts else None for key in ("NominalFlipAngle", "HzPerVolt"))
-    slab = None
-    if "SliceNormalOffsetThickness" in facts:
-        x, y, z, offset, thickness = map(float, facts["SliceNormalOffsetThickness"].split())
-        slab = Slab(np.array([x, y, z]), offset, thickness)
+    flip_deg, hz_per_volt, centre = (
+        float(facts[key]) if key in facts else None for key in ("NominalFlipAngle", "HzPerVolt", "EffectiveCentre")
+    )
+    first, bands = (slabs_in(facts.get(key, "").split()) for key in ("SliceNormalOffsetThickness", "Bands"))
     rf = rf[:, np.argsort(scanner.channels(rf.shape[1]))]
     in_volts = facts.get("Amplitudes") != "nominal"
     return checked(
@@ -57,7 +64,10 @@ def from_scanner(rf: np.ndarray, gradient: np.ndarray, dt: float, facts: Mapping
             scanner.rotation,
             flip_deg or None,
             hz_per_volt if in_volts else None,
-            slab,
+            first[0] if first else None,
             in_volts,
+            facts.get("Use", "excitation"),
+            centre,
+            bands,
         )
     )

@@ -1,27 +1,63 @@
 """What a command shows: progress, summaries, and one message for a failure."""
 
+import errno
+import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import wraps
-from typing import Any
+from pathlib import Path
+from typing import Any, TextIO
 
 import typer
 
 from ptxdesign.errors import ConvergenceWarning, InputError, LimitError
+from ptxdesign.files.results.remarks import folder_remarks
 from ptxdesign.record import Record
 from ptxdesign.runtime import progress_to
 
 BAD_INPUT, NOT_MET = 2, 3
 
+_output_failures: list[OSError] = []
+
 
 def say(text: object, *, error: bool = False) -> None:
     """A file's name may hold anything, so control characters are shown as ? and never obeyed."""
-    print(
-        "".join(letter if letter.isprintable() else "?" for letter in str(text)),
-        file=sys.stderr if error else sys.stdout,
-    )
+    stream = sys.stderr if error else sys.stdout
+    try:
+        print("".join(letter if letter.isprintable() else "?" for letter in str(text)), file=stream, flush=True)
+    except OSError as failure:  # the work goes on, and `whole_output` speaks of it at the end
+        _give_up(stream, failure)
+
+
+def _give_up(stream: TextIO, failure: OSError) -> None:
+    """What is still buffered must go nowhere, or Python fails on it again as it exits."""
+    if stream is sys.stdout and not isinstance(failure, BrokenPipeError):  # a reader such as `head` has had enough
+        _output_failures.append(failure)
+    with suppress(OSError), Path(os.devnull).open("w") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())
+
+
+@contextmanager
+def whole_output() -> Iterator[None]:
+    """Around the whole program: a standard output that took nothing more gets one message, and no success."""
+    status: int | str | None = 0
+    try:
+        yield
+    except SystemExit as ending:
+        status = ending.code
+    except OSError as failure:
+        if failure.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        _give_up(sys.stdout, failure)  # the help is printed by Typer itself
+    if _output_failures:
+        status = status or BAD_INPUT
+        cause = _output_failures.pop().strerror
+        say(f"Error: cannot print ({cause}). Any results were saved. Send the output elsewhere.", error=True)
+    sys.exit(status)
 
 
 def show(record: Record, lines: Iterable[tuple[str, object]]) -> None:
@@ -42,7 +78,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
     @wraps(command)
     def run(**arguments: Any) -> None:
         try:
-            command(**arguments)
+            with _ending_cleanly(), _folder_warnings_shown():
+                command(**arguments)
         except (InputError, LimitError) as error:
             say(f"Error: {error}", error=True)
             raise typer.Exit(BAD_INPUT if isinstance(error, InputError) else NOT_MET) from None
@@ -54,6 +91,28 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(BAD_INPUT) from None
 
     return run
+
+
+@contextmanager
+def _ending_cleanly() -> Iterator[None]:
+    """SIGTERM unwinds as Ctrl-C does, which stops workers and removes scratch folders."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    earlier = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, earlier)
+
+
+@contextmanager
+def _folder_warnings_shown() -> Iterator[None]:
+    with folder_remarks() as remarks:
+        try:
+            yield
+        finally:
+            show(Record(warnings=remarks), ())
 
 
 @contextmanager

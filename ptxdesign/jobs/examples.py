@@ -1,5 +1,6 @@
 """Small simulated inputs to try the commands on. `coil_maps/` in the repository is this job's output."""
 
+import os
 from importlib import resources
 from pathlib import Path
 
@@ -7,30 +8,38 @@ import numpy as np
 
 from ptxdesign.errors import InputError
 from ptxdesign.files.arrays.nifti import write_nifti
+from ptxdesign.files.results.ledger import is_plain_file, sha256_of
 from ptxdesign.files.results.output import Folder, publish
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.loop_array import ellipsoid, loop_fields, regional_sar_matrices
 
 _CHANNELS = 8
 _LABEL = "SIMULATED by ptxdesign: 8 loops at 7 T"
+# The README and the scanner file of release 0.1.0, which today's may replace.
+_EARLIER_EXAMPLES = (
+    "13a39985769289ca45270087646662c7c1f04fe94b8a53a6ff3e02ca3e278380",
+    "da50fd2ca7683b2b047909a88b1ab8639e264901804eba61ca88530ad5356b97",
+)
 
 
 def write_examples(folder: Folder) -> Path:
-    """Write simulated maps, targets and a scanner file into `folder`. A different file is never overwritten."""
+    """Write simulated maps, targets and a scanner file into `folder`. A file of yours is never overwritten."""
 
     def write(scratch: Path) -> None:
         _write_slice(scratch)
         _write_head(scratch / "head3d")
         for source, name in (("example_readme.md", "README.md"), ("example_scanner.toml", "scanner.toml")):
             (scratch / name).write_bytes(resources.files(__package__).joinpath(source).read_bytes())
-        for fresh in (path for path in scratch.rglob("*") if path.is_file()):
+        for fresh in [path for path in scratch.rglob("*") if path.is_file()]:
             present = Path(folder) / fresh.relative_to(scratch)
-            if present.is_file() and present.read_bytes() != fresh.read_bytes():
+            if present.is_file() and present.read_bytes() == fresh.read_bytes():
+                fresh.unlink()
+            elif os.path.lexists(present) and not (is_plain_file(present) and sha256_of(present) in _EARLIER_EXAMPLES):
                 raise InputError(
                     f"{present}: a different file of this name is there already. Give an empty or new folder."
                 )
 
-    return publish(folder, "", write)
+    return publish(folder, "", write, recorded=False)
 
 
 def _write_maps(folder: Path, grid: VoxelGrid, mask: np.ndarray) -> np.ndarray:

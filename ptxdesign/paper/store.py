@@ -35,7 +35,7 @@ class Run:
         for name, outcome in tracked(run_tasks(function, waiting, self.workers, self.scheduler), label, len(waiting)):
             if isinstance(outcome, BaseException):
                 raise outcome
-            publish(cache, "", partial(_write_result, name, outcome))
+            publish(cache, "", partial(_write_result, name, outcome), recorded=False)
         return [json.loads((cache / name).read_text(encoding="utf-8")) for name in names]
 
     def save(self, name: str, rows: Rows, draw: Callable[[Any], object] | None = None) -> None:

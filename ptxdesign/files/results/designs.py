@@ -2,7 +2,7 @@
 
 import json
 import os
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +19,7 @@ from ptxdesign.pulse.outcome import Band, PulseDesign, with_playback
 from ptxdesign.pulse.playback import Playback, SliceProfile
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.usage import Usage, Usages
+from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.record import Record
 
 _SCALARS = ("nrmse", "error_l2", "objective", "solver", "magnitude", "ridge", "seconds")
@@ -42,11 +43,13 @@ def write_design(path: Path, design: Design) -> None:
             arrays |= {"profile_offsets": playback.profile.offsets, "profile_mxy": playback.profile.transverse}
         details |= {"scanner": asdict(design.scanner), "played": playback.summary()}
         details |= {"model": design.model, "bands": [asdict(band) for band in design.bands]}
+        details["has_raster_pulse"] = (coarse := design.raster_pulse) is not None
+        if coarse is not None and coarse is not design.pulse:
+            arrays |= {"raster_rf": coarse.rf, "raster_gradient": coarse.gradient, "raster_dt": coarse.dt}
     write_archive(path, arrays | {"details": as_json(details)})
 
 
-def load_design(path: str | os.PathLike[str]) -> Design:
-    """Read a results folder, or its design.npz. With a pulse, pulse.npz must lie beside it. Raises InputError."""
+def read_design(path: str | os.PathLike[str]) -> Design:
     file = Path(path) / "design.npz" if Path(path).is_dir() else Path(path)
     with reading(file, "design"):
         arrays = read_archive(file, ("k", "weights", "details"), "design", may_be_empty=("k", "weights"))
@@ -61,13 +64,22 @@ def load_design(path: str | os.PathLike[str]) -> Design:
         )
         if "played" not in details:
             return design
+        playback, scanner = _playback(file, design, arrays, details["played"]), Scanner.from_table(details["scanner"])
+        on_raster = details.get("has_raster_pulse", np.isclose(playback.pulse.dt, scanner.raster, atol=0))
         return with_playback(
             design,
-            playback=_playback(file, design, arrays, details["played"]),
-            scanner=Scanner.from_table(details["scanner"]),
+            playback=playback,
+            scanner=scanner,
+            raster_pulse=_raster_pulse(playback.pulse, arrays) if on_raster else None,
             model=details.get("model", "small-tip"),
             bands=tuple(Band(**band) for band in details.get("bands", ())),
         )
+
+
+def _raster_pulse(pulse: Pulse, arrays: dict[str, np.ndarray]) -> Pulse:
+    if "raster_rf" not in arrays:
+        return pulse
+    return replace(pulse, rf=arrays["raster_rf"], gradient=arrays["raster_gradient"], dt=arrays["raster_dt"].item())
 
 
 def _pattern(arrays: dict[str, np.ndarray], n: int, name: str, nrmse: float) -> Pattern:
@@ -84,3 +96,6 @@ def _playback(file: Path, design: Design, arrays: dict[str, np.ndarray], played:
     profile = SliceProfile(arrays["profile_offsets"], arrays["profile_mxy"]) if "profile_mxy" in arrays else None
     usage = Usages(*(Usage(**entry) for entry in played["limits"]))
     return Playback(read_npz(file.with_name("pulse.npz")), patterns, played["played_nrmse"], usage, profile)
+
+
+load_design = read_design  # until the public name points at jobs.saving

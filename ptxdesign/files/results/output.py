@@ -1,4 +1,4 @@
-"""Writes a set of results so that a failed or interrupted run leaves earlier ones whole."""
+"""Writes a set of results whole or not at all, and never at the cost of a file that ptxdesign did not write."""
 
 import itertools
 import json
@@ -8,14 +8,20 @@ import shutil
 import signal
 import tempfile
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from ptxdesign.errors import InputError
+from ptxdesign.files.results.ledger import Ledger, is_plain_file, sha256_of
+from ptxdesign.files.results.locking import SCRATCH_PREFIX, locked, remove_scratch, tidy
+from ptxdesign.files.results.remarks import tell
 
 Folder = str | os.PathLike[str]
+
+_LONGEST_WAIT_SECONDS = 600
+_FIGURE_ENDINGS = (".png", ".pdf", ".svg")
 
 
 def require_writable(out: Folder | None) -> None:
@@ -28,10 +34,31 @@ def require_writable(out: Folder | None) -> None:
         raise InputError(f"{nearest}: no permission to write there. Give another folder with --out.")
 
 
-def publish(out: Folder | None, default_name: str, write: Callable[[Path], None], owned: str = "") -> Path:
+def require_inputs_safe(out: Folder, inputs: Collection[Path], writes: str, owned: str = "") -> None:
+    """Fail before the work if an input has a name that matches `writes`, or is an old result that matches `owned`."""
+    folder = Path(out)
+    for path in folder.glob("*"):
+        if _is_among(path, inputs) and (
+            re.fullmatch(writes, path.name) or (re.fullmatch(owned, path.name) and Ledger(folder).owns(path.name))
+        ):
+            raise _input_in_the_way(path)
+
+
+def publish(
+    out: Folder | None,
+    default_name: str,
+    write: Callable[[Path], None],
+    owned: str | Callable[[Path], str] = "",
+    *,
+    inputs: Collection[Path] = (),
+    recorded: bool = True,
+) -> Path:
     """Let `write` fill a scratch folder, then move its files into `out`, or into a new numbered folder.
 
-    Files whose names match the pattern `owned` are removed first, so that no stale pulse lies beside a new design.
+    The folder is locked meanwhile. A stranger's file in the way is renamed, with a FolderWarning.
+    owned: a pattern, or a function of the folder that gives one. Our earlier files that match it are removed.
+    inputs: the files that the job read. To replace or remove one is an InputError.
+    recorded: False keeps no ledger, for a job that sees to it itself that it replaces only its own files.
     """
     require_writable(out)
     folder, created = Path(out or default_name), False
@@ -39,14 +66,18 @@ def publish(out: Folder | None, default_name: str, write: Callable[[Path], None]
         if out is None:
             folder, created = _new_folder(default_name), True
         elif not folder.is_dir():
-            folder.mkdir(parents=True)
+            folder.mkdir(parents=True, exist_ok=True)
             created = True
-        scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=folder))
-        try:
+        with locked(folder, _LONGEST_WAIT_SECONDS), _scratch_in(folder) as scratch:
             write(scratch)
-            _move_in(scratch, folder, owned)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+            if recorded:
+                remarks = _replace_results(scratch, folder, owned if isinstance(owned, str) else owned(folder), inputs)
+            else:
+                remarks = []
+                with _uninterrupted():
+                    _move(_names_to_move(scratch, folder), scratch, folder)
+    except TimeoutError as error:
+        raise InputError(f"{folder}: another run is still writing there. End it, or give another --out.") from error
     except OSError as error:
         raise InputError(
             f"{folder}: cannot write there ({error.strerror or error}). Free space, or give another --out."
@@ -55,29 +86,101 @@ def publish(out: Folder | None, default_name: str, write: Callable[[Path], None]
         if created:
             with suppress(OSError):
                 folder.rmdir()  # succeeds only if nothing was published
+    for remark in remarks:
+        tell(remark)
     return folder
 
 
 def _new_folder(name: str) -> Path:
     for number in itertools.count(1):
+        tidy(folder := Path(f"{name}-{number:03}"))
         with suppress(FileExistsError):
-            (folder := Path(f"{name}-{number:03}")).mkdir()
+            folder.mkdir()
             break
     return folder
 
 
-def _move_in(scratch: Path, folder: Path, owned: str) -> None:
-    names = sorted(path.relative_to(scratch) for path in scratch.rglob("*") if path.is_file())
+@contextmanager
+def _scratch_in(folder: Path) -> Iterator[Path]:
+    remove_scratch(folder)
+    scratch = Path(tempfile.mkdtemp(prefix=SCRATCH_PREFIX, dir=folder))
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _replace_results(scratch: Path, folder: Path, owned: str, inputs: Collection[Path]) -> list[str]:
+    """Returns what the user must be told."""
+    ledger = Ledger(folder)
+    fresh = {name: sha256_of(scratch / name) for name in _names_to_move(scratch, folder)}
+    taken = [name for name in fresh if os.path.lexists(folder / name)]
+    alike = sorted(path.name for path in folder.iterdir() if re.fullmatch(owned, path.name) and path.name not in fresh)
+    ours = [name for name in (*taken, *alike) if ledger.owns(name)]
+    for name in (*taken, *ours):
+        if _is_among(folder / name, inputs):
+            raise _input_in_the_way(folder / name)
+
+    remarks = [
+        f"{folder / name} is no part of these results. ptxdesign did not write it as it stands, and left it alone."
+        for name in alike
+        if name not in ours and not name.endswith(_FIGURE_ENDINGS)
+    ]
+    with _uninterrupted():
+        for name in taken:
+            if name not in ours and not _holds(folder / name, fresh[name]):
+                kept = _set_aside(folder / name)
+                remarks.append(f"{folder / name} was not ptxdesign's own, or had been changed. It is kept as {kept}.")
+        ledger.expect(fresh, scratch)
+        # A summary marks a whole set, so the old one goes first and the new one comes last.
+        for name in sorted(ours, key=lambda name: not _is_summary(name)):
+            if name not in fresh or _is_summary(name):
+                (folder / name).unlink()
+        _move(fresh, scratch, folder)
+        ledger.settle(fresh, scratch)
+    return remarks
+
+
+def _names_to_move(scratch: Path, folder: Path) -> list[str]:
+    names = sorted(path.relative_to(scratch).as_posix() for path in scratch.rglob("*") if path.is_file())
     for name in names:
         if (folder / name).is_dir():
             raise InputError(f"{folder / name}: a folder is in the way. Move it, or give another --out.")
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
-    with _uninterrupted():
-        for stale in folder.iterdir():
-            if re.fullmatch(owned, stale.name) and stale.is_file() and Path(stale.name) not in names:
-                stale.unlink()
-        for name in sorted(names, key=lambda name: name.suffix == ".json"):  # a summary marks a whole set
-            (scratch / name).replace(folder / name)
+    return names
+
+
+def _move(names: Iterable[str], scratch: Path, folder: Path) -> None:
+    for name in sorted(names, key=_is_summary):
+        (scratch / name).replace(folder / name)
+
+
+def _is_summary(name: str) -> bool:
+    return name.endswith(".json")
+
+
+def _holds(path: Path, digest: str) -> bool:
+    return is_plain_file(path) and os.access(path, os.R_OK) and sha256_of(path) == digest
+
+
+def _set_aside(path: Path) -> Path:
+    suffixes = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    names = (path.with_name(f"{path.stem}-kept{suffix}{path.suffix}") for suffix in suffixes)
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
+
+
+def _is_among(path: Path, inputs: Collection[Path]) -> bool:
+    for source in inputs:
+        with suppress(OSError):
+            if path.samefile(source):
+                return True
+    return False
+
+
+def _input_in_the_way(path: Path) -> InputError:
+    return InputError(
+        f"{path}: this is an input, and the results would replace it. Rename it, or write them elsewhere."
+    )
 
 
 @contextmanager

@@ -30,4 +30,4 @@ def test_a_new_design_takes_the_old_pulse_away_and_nothing_else(files, run):
     run(QUICK, PULSE, "--no-report --out out")
     Path("out/notes.txt").write_text("mine")
     run(QUICK, "--no-report --out out")
-    assert set(contents("out")) == {"design.npz", "summary.json", "notes.txt"}
+    assert set(contents("out")) == {"design.npz", "summary.json", "notes.txt", ".ptxdesign-files.json"}

@@ -1,0 +1,70 @@
+"""One writer at a time in a folder, and no litter from one that was killed."""
+
+import os
+import re
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ptxdesign.files.results.released import is_result_name
+
+LOCK, SCRATCH_PREFIX = ".ptxdesign.lock", ".writing-"
+
+
+@contextmanager
+def locked(folder: Path, seconds: float) -> Iterator[None]:
+    """The operating system's lock, which ends with its process. Raises TimeoutError after waiting `seconds`.
+
+    The holder deletes the lock file, so one who waited must check that the file it locked is still the one there.
+    """
+    from filelock import FileLock
+
+    path = folder / LOCK
+    while True:
+        with path.open("ab") as pinned:
+            lock = FileLock(path, timeout=seconds)
+            with suppress(NotImplementedError):  # some cluster file systems have no locks
+                lock.acquire()
+            try:
+                if not _still_names(path, pinned.fileno()):
+                    continue
+                try:
+                    yield
+                finally:
+                    with suppress(OSError):
+                        path.unlink()
+                return
+            finally:
+                lock.release()
+
+
+def _still_names(path: Path, descriptor: int) -> bool:
+    try:
+        return os.path.samestat(path.stat(), os.fstat(descriptor))
+    except FileNotFoundError:
+        return False
+
+
+def remove_scratch(folder: Path) -> None:
+    """Call it with the lock held: a living run keeps the lock for as long as it has a scratch folder."""
+    for scratch in folder.glob(f"{SCRATCH_PREFIX}*"):
+        if scratch.is_dir() and not scratch.is_symlink() and _is_our_scratch(scratch):
+            shutil.rmtree(scratch, ignore_errors=True)
+
+
+def _is_our_scratch(scratch: Path) -> bool:
+    """Either it has the name and the permissions that mkdtemp gives, or it holds nothing but results."""
+    random_name = re.fullmatch(r"[a-z0-9_]{8}", scratch.name.removeprefix(SCRATCH_PREFIX))
+    private = scratch.stat().st_mode & 0o777 == stat.S_IRWXU
+    return bool(random_name and private) or all(is_result_name(path.name) for path in scratch.rglob("*"))
+
+
+def tidy(folder: Path) -> None:
+    """Clear what a killed run left, and the folder too if that was all. A folder in use is left alone."""
+    with suppress(OSError):
+        if any(folder.glob(f"{SCRATCH_PREFIX}*")):
+            with locked(folder, 0):
+                remove_scratch(folder)
+            folder.rmdir()

@@ -17,9 +17,16 @@ class Caps:
     forms: np.ndarray
 
     def usage(self, weights: np.ndarray) -> np.ndarray:
+        return np.concatenate([self.peaks(weights), self.totals(weights)])
+
+    def peaks(self, weights: np.ndarray) -> np.ndarray:
+        """The usages that are this pulse's alone."""
+        return self.peak * np.abs(weights.ravel()) ** 2
+
+    def totals(self, weights: np.ndarray) -> np.ndarray:
+        """The usages of the forms, which add up over the pulses of one TR."""
         covariance = weights.conj().T @ weights
-        totals = (self.forms.reshape(-1, covariance.size) @ covariance.ravel()).real
-        return np.concatenate([self.peak * np.abs(weights.ravel()) ** 2, totals])
+        return (self.forms.reshape(-1, covariance.size) @ covariance.ravel()).real
 
     def pulled_in(self, weights: np.ndarray) -> np.ndarray:
         """Weights that obey every cap. This only mends the curvature that a linearised step leaves out."""
@@ -37,7 +44,13 @@ class Caps:
         entries = K * self.forms.shape[1]
         hermitian = np.kron(np.eye(K), np.tensordot(multipliers[entries:], self.forms, 1))
         hermitian += np.diag(self.peak * multipliers[:entries])
-        real = np.empty((entries, 2, entries, 2))
-        real[:, 0, :, 0] = real[:, 1, :, 1] = hermitian.real
-        real[:, 0, :, 1], real[:, 1, :, 0] = -hermitian.imag, hermitian.imag
-        return 2 * real.reshape(2 * entries, -1)
+        return real_hessian(hermitian)
+
+
+def real_hessian(hermitian: np.ndarray) -> np.ndarray:
+    """The Hessian of wᴴ · hermitian · w, by the real and imaginary parts of w, interleaved."""
+    entries = len(hermitian)
+    real = np.empty((entries, 2, entries, 2))
+    real[:, 0, :, 0] = real[:, 1, :, 1] = hermitian.real
+    real[:, 0, :, 1], real[:, 1, :, 0] = -hermitian.imag, hermitian.imag
+    return 2 * real.reshape(2 * entries, -1)

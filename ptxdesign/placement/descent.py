@@ -1,99 +1,111 @@
 """Moves weights and locations together to a local minimum, inside the grid's extent and any caps.
 
 Levenberg-Marquardt steps with linearised limits (a sequential quadratic programme). Every iterate obeys them.
+Several models may descend together. Each has its own unknowns, peaks and damping, and their forms add up.
 """
 
-from typing import Any, Protocol
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from ptxdesign.placement.caps import Caps
 from ptxdesign.placement.fit import Placement
-from ptxdesign.placement.quadratic import Damping, box, damped_step, predicted_gain
+from ptxdesign.placement.pricing import settle
+from ptxdesign.placement.walker import NEAR_A_CAP, ROUNDING, Member, Model, Point, Walker
 
-_NEAR_A_CAP = 0.4
-# As a share of the value. Less damping changes no step, and is slow to climb back from.
-_LEAST_DAMPING = 0.01
-
-
-class Point(Protocol):
-    """Locations and weights with their value. A model may keep more in it for its derivatives."""
-
-    k: np.ndarray
-    weights: np.ndarray
-    value: float
+__all__ = ["Descent", "Member", "Model", "Point", "descend", "descend_together"]
 
 
-class Model(Protocol):
-    """Least squares over locations (K, D) and weights (K, P): the small-tip `Fit`, or the Bloch equation."""
+class Descent(NamedTuple):
+    """Each member's placement, and each form's price: by how much the summed value falls as its cap rises."""
+
+    placements: list[Placement]
+    prices: np.ndarray
 
     @property
-    def extent(self) -> float:
-        """The largest |k| on each axis."""
-
-    @property
-    def k_unit(self) -> float:
-        """A step in k that matters about as much as a step of 1 in a weight."""
-
-    def timed_as(self, k: np.ndarray) -> "Model":
-        """The model with the timing of these locations held fixed."""
-
-    def at(self, k: np.ndarray, weights: np.ndarray, same_k: Any = None) -> Point:
-        """`same_k` is an earlier point at these locations, whose work may be used again."""
-
-    def derivatives(self, point: Any, move: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient and the Gauss-Newton Hessian (lower triangle).
-
-        The unknowns are the weights' real and imaginary parts, interleaved, then k in `k_unit` if it moves.
-        """
+    def value(self) -> float:
+        return sum(placement.value for placement in self.placements)
 
 
 def descend(
     model: Model, start: Placement, iterations: int, *, caps: Caps | None = None, move: bool = True, tol: float = 1e-6
 ) -> Placement:
     """Stops early once a step gains less than `tol` of the value. With `move` off, only the weights change."""
-    model = model.timed_as(start.k)
-    here = _inside(model, caps, start.k, start.weights)
-    move = move and model.extent > 0
-    K, size, k_unit = len(here.k), 2 * here.weights.size, model.k_unit
-    damping, prices = Damping(0.1 * min(here.value, 1) + 1e-6), np.zeros(0)
+    return descend_together([Member(model, start, caps)], iterations, move=move, tol=tol).placements[0]
+
+
+def descend_together(
+    members: Sequence[Member],
+    iterations: int,
+    *,
+    move: bool = True,
+    tol: float = 1e-6,
+    prices: np.ndarray | None = None,
+) -> Descent:
+    """Minimise the sum of the values, with each form's usage summed over the members. `prices` is a first guess."""
+    walkers = [Walker(member, move, alone=len(members) == 1) for member in members]
+    for walker, point in zip(walkers, _within_forms(walkers, [walker.here for walker in walkers]), strict=True):
+        walker.begin(point)
+    prices = np.zeros(walkers[0].forms) if prices is None else prices
+    value = _value([walker.here for walker in walkers])
     for _ in range(iterations):
-        gradient, hessian = model.derivatives(here, move)
-        normals, slack = box(here.k if move else here.k[:0], model.extent, k_unit, len(gradient))
-        bounds = len(slack)
-        if caps is not None:
-            usage = caps.usage(here.weights)
-            near = usage > _NEAR_A_CAP
-            cap_normals = np.zeros((near.sum(), len(gradient)))
-            cap_normals[:, :size] = caps.gradients(here.weights, near)
-            normals, slack = (np.vstack([normals, cap_normals]), np.concatenate([slack, (1 - usage[near]).clip(0)]))
-            if prices.any():
-                hessian[:size, :size] += caps.curvature(prices, K)
-        while not damping.exhausted:
-            try:
-                step, multipliers = damped_step(hessian, gradient, damping.value, normals, slack)
-            except np.linalg.LinAlgError:
-                damping.reject()
-                continue
-            k = here.k + k_unit * step[size:].reshape(K, -1) if move else here.k
-            weights = here.weights + step[:size].view(complex).reshape(K, -1)
-            trial = _inside(model, caps, k, weights, None if move else here)
-            if trial.value <= here.value * (1 + 1e-13):
-                break
-            damping.reject()
+        totals = _totals(walkers, [walker.here for walker in walkers])
+        for walker in walkers:
+            walker.linearise(totals, prices)
+        if (advance := _advance(walkers, totals, prices, value)) is None:
+            break
+        (points, prices), before, postponed = advance, value, 0.0
+        for walker, point in zip(walkers, points, strict=True):
+            postponed += walker.arrive(point)
+        value = _value(points)
+        if before - value + postponed <= tol * value:
+            break
+    return Descent([Placement(walker.here.k, walker.here.weights, walker.here.value) for walker in walkers], prices)
+
+
+def _advance(
+    walkers: list[Walker], totals: np.ndarray, prices: np.ndarray, value: float
+) -> tuple[list[Point], np.ndarray] | None:
+    """Points whose sum is under `value`, and the new prices. The damping rises until there are some."""
+    while not all(walker.damping.exhausted for walker in walkers):
+        try:
+            trials, new_prices = _trials(walkers, totals, prices)
+        except np.linalg.LinAlgError:
+            pass
         else:
-            break
-        if caps is not None:
-            prices = np.zeros(len(usage))
-            prices[near] = multipliers[bounds:]
-        gained, here = here.value - trial.value, trial
-        if gained <= tol * here.value:
-            break
-        damping.accept(gained, predicted_gain(hessian, gradient, step))
-        damping.value = max(damping.value, _LEAST_DAMPING * here.value)
-    return Placement(here.k, here.weights, here.value)
+            if not all(walker.stays for walker in walkers):
+                points = _within_forms(walkers, trials)
+                if _value(points) <= value * ROUNDING:
+                    return points, new_prices
+        for walker in walkers:
+            walker.damping.reject()
+    return None
 
 
-def _inside(model: Model, caps: Caps | None, k: np.ndarray, weights: np.ndarray, same_k: Point | None = None) -> Point:
-    allowed = weights if caps is None else caps.pulled_in(weights)
-    return model.at(np.clip(k, -model.extent, model.extent), allowed, same_k)
+def _trials(walkers: list[Walker], totals: np.ndarray, prices: np.ndarray) -> tuple[list[Point], np.ndarray]:
+    if len(walkers) == 1:
+        trial, new_prices = walkers[0].attempt_alone()
+        return [trial], new_prices
+    near, new_prices = totals > NEAR_A_CAP, np.zeros(len(totals))
+    bargain = settle([walker.party() for walker in walkers], (1 - totals[near]).clip(0), prices[near])
+    new_prices[near] = bargain.prices
+    outcomes = zip(walkers, bargain.steps, bargain.multipliers, strict=True)
+    return [walker.attempt(step, multipliers, new_prices) for walker, step, multipliers in outcomes], new_prices
+
+
+def _within_forms(walkers: list[Walker], points: list[Point]) -> list[Point]:
+    """Each point obeys the caps alone. Scale all alike, so that they do together."""
+    if len(walkers) == 1 or (worst := _totals(walkers, points).max(initial=0)) <= 1:
+        return points
+    scaled = zip(walkers, points, strict=True)
+    return [walker.model.at(point.k, point.weights / np.sqrt(worst), point) for walker, point in scaled]
+
+
+def _totals(walkers: list[Walker], points: list[Point]) -> np.ndarray:
+    return reduce(np.add, map(Walker.totals, walkers, points))
+
+
+def _value(points: list[Point]) -> float:
+    return sum([point.value for point in points])

@@ -1,44 +1,80 @@
 """One step of a damped Newton method under linear inequalities."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg.blas import dsymv
 
 from ptxdesign.linalg import Cholesky, plus_diagonal
 
 
-def damped_step(
-    hessian: np.ndarray, gradient: np.ndarray, damping: float, normals: np.ndarray, slack: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Minimise gradient·x + ½ xᵀ(hessian + damping·I)x with normals·x ≤ slack; return x and the multipliers.
+class Programme:
+    """Minimise gradient·x + ½ xᵀ(hessian + damping·I)x with normals·x ≤ slack, for any gradient.
 
     Only the Hessian's lower triangle is read. Raises LinAlgError if the damping leaves it indefinite.
     """
-    factor = Cholesky(plus_diagonal(np.array(hessian, order="F"), damping))
-    step = free_step = -factor.solve(gradient)
-    multipliers, included = np.zeros(len(slack)), np.zeros(len(slack), bool)
-    while (broken := (normals @ step > slack + 1e-10) & ~included).any():
-        from scipy.optimize import nnls
 
-        # Lawson and Hanson's least-distance problem, on the inequalities broken so far.
-        included |= broken
-        whitened = factor.half_solve(normals[included].T)
-        matrix = np.vstack([whitened, normals[included] @ free_step - slack[included]])
-        sizes = np.linalg.norm(matrix, axis=0)
-        unit = np.zeros(len(matrix))
-        unit[-1] = 1
-        try:
-            shares = nnls(matrix / sizes, unit, maxiter=30 * len(sizes))[0] / sizes
-        except RuntimeError as error:
-            raise np.linalg.LinAlgError("the inequalities are degenerate") from error
-        multipliers[included] = shares / max(1 - matrix[-1] @ shares, 1e-14)
-        step = free_step - factor.solve(multipliers[included] @ normals[included])
-    return step, multipliers
+    def __init__(self, hessian: np.ndarray, damping: float, normals: np.ndarray, slack: np.ndarray) -> None:
+        self._factor = Cholesky(plus_diagonal(np.array(hessian, order="F"), damping))
+        self._normals, self._slack = normals, slack
+
+    def solve(self, gradient: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x, and the multipliers of the inequalities."""
+        factor, normals, slack = self._factor, self._normals, self._slack
+        step = free_step = -factor.solve(gradient)
+        multipliers, included = np.zeros(len(slack)), np.zeros(len(slack), bool)
+        while (broken := (normals @ step > slack + 1e-10) & ~included).any():
+            # Lawson and Hanson's least-distance problem, on the inequalities broken so far.
+            included |= broken
+            whitened = factor.half_solve(normals[included].T)
+            matrix = np.vstack([whitened, normals[included] @ free_step - slack[included]])
+            unit = np.zeros(len(matrix))
+            unit[-1] = 1
+            shares = nonnegative_fit(matrix, unit)
+            multipliers[included] = shares / max(1 - matrix[-1] @ shares, 1e-14)
+            step = free_step - factor.solve(multipliers[included] @ normals[included])
+        return step, multipliers
+
+    def least_value(self, gradient: np.ndarray, step: np.ndarray, multipliers: np.ndarray) -> float:
+        """The value at what `solve` returned."""
+        return float(gradient @ step - multipliers @ self._slack) / 2
+
+    def compliance(self, pushes: np.ndarray, multipliers: np.ndarray) -> np.ndarray:
+        """How far pushes·x falls as each row of `pushes` is added to the gradient, while the same inequalities bind."""
+        free = self._factor.half_solve(pushes.T)
+        if multipliers.any():
+            blocked = np.linalg.qr(self._factor.half_solve(self._normals[multipliers > 0].T))[0]
+            free -= blocked @ (blocked.T @ free)
+        return free.T @ free
+
+
+def damped_step(
+    hessian: np.ndarray, gradient: np.ndarray, damping: float, normals: np.ndarray, slack: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    return Programme(hessian, damping, normals, slack).solve(gradient)
+
+
+def nonnegative_fit(matrix: np.ndarray, target: np.ndarray) -> np.ndarray:
+    from scipy.optimize import nnls
+
+    sizes = np.linalg.norm(matrix, axis=0)
+    try:
+        return nnls(matrix / sizes, target, maxiter=30 * len(sizes))[0] / sizes
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError("the inequalities are degenerate") from error
 
 
 def box(k: np.ndarray, extent: float, k_unit: float, unknowns: int) -> tuple[np.ndarray, np.ndarray]:
     """Inequalities that keep |k| ≤ extent, when the last unknowns are steps of k in `k_unit`."""
-    normals = np.eye(k.size, unknowns, unknowns - k.size)
-    return np.vstack([normals, -normals]), np.concatenate([extent - k.ravel(), extent + k.ravel()]) / k_unit
+    return _box_normals(k.size, unknowns), np.concatenate([extent - k.ravel(), extent + k.ravel()]) / k_unit
+
+
+@lru_cache(maxsize=4)
+def _box_normals(count: int, unknowns: int) -> np.ndarray:
+    upper = np.eye(count, unknowns, unknowns - count)
+    normals = np.vstack([upper, -upper])
+    normals.flags.writeable = False
+    return normals
 
 
 class Damping:

@@ -140,12 +140,8 @@ class Fit:
         """
         if 1.3 * count >= self.M:
             return self
-        shares = np.full(self.M, 1 / self.M)
-        if emphasis is not None and emphasis.any():
-            shares = (shares + emphasis / emphasis.sum()) / 2
-        drawn = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(count) + rng.random(count)) / count)
-        kept, repeats = np.unique(drawn, return_counts=True)
-        roots = np.sqrt(repeats * len(kept) / (count * self.M * shares[kept]))
+        kept, weights = drawn(self.M, count, rng, emphasis)
+        roots = np.sqrt(weights)
         return replace(
             self,
             profiles=self.profiles[kept] * roots[:, None],
@@ -164,6 +160,16 @@ class FitPoint:
         self.parts = self.waves * fit.fields(weights)
         self.excitation = self.parts @ np.ones(len(k), self.parts.dtype)
         self.value = fit.value(self.excitation, weights)
+
+
+def drawn(M: int, count: int, rng: np.random.Generator, emphasis: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """About `count` of M indices, and the weights that make a mean over them estimate the mean over all."""
+    shares = np.full(M, 1 / M)
+    if emphasis is not None and emphasis.any():
+        shares = (shares + emphasis / emphasis.sum()) / 2
+    draws = np.searchsorted(np.cumsum(shares)[:-1], (np.arange(count) + rng.random(count)) / count)
+    kept, repeats = np.unique(draws, return_counts=True)
+    return kept, repeats * len(kept) / (count * M * shares[kept])
 
 
 def unit_phase(values: np.ndarray) -> np.ndarray:

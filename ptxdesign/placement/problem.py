@@ -37,9 +37,12 @@ class Goal:
 
 
 class DesignProblem:
-    """One set of locations and weights for all subjects. Each counts equally, whatever its number of voxels."""
+    """One set of locations and weights for all subjects. Each counts equally, whatever its number of voxels.
 
-    def __init__(self, subjects: Sequence[Subject], goal: Goal) -> None:
+    `centre` is the world position at which the optimisers' weights have their phase. Left out: the FOX's middle.
+    """
+
+    def __init__(self, subjects: Sequence[Subject], goal: Goal, centre: np.ndarray | None = None) -> None:
         self.subjects, self.goal = list(subjects), goal
         frame = _common_frame(self.subjects)
         positions = np.vstack([subject.positions for subject in subjects])
@@ -55,10 +58,10 @@ class DesignProblem:
         self.target_scale = float(np.sqrt(np.mean(np.abs(target) ** 2))) or 1.0
         self.weight_scale = self.target_scale / profile_scale
         profiles *= (roots / profile_scale)[:, None]
-        self._centre = positions.mean(0)
+        self.centre = positions.mean(0) if centre is None else centre
         self.fit = Fit(
             profiles,
-            (positions - self._centre) @ frame.T,
+            (positions - self.centre) @ frame.T,
             (np.abs(target) if goal.magnitude else target) / self.target_scale,
             goal.ridge,
             goal.magnitude,
@@ -89,7 +92,7 @@ class DesignProblem:
     def in_world(self, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
         """k (K, 3) in cycles per metre, and weights (K, P) for the maps and target as stored."""
         k = placement.k @ self.grid.frame + 0.0
-        weights = placement.weights * (self.weight_scale * phasors(-k @ self._centre))[:, None]
+        weights = placement.weights * (self.weight_scale * phasors(-k @ self.centre))[:, None]
         if self.goal.magnitude:  # the overall phase is free: fix it
             weights = weights * unit_phase(np.atleast_1d(weights.sum())).conj()
         return k, weights

@@ -16,12 +16,13 @@ from ptxdesign.pulse.timed_search import TimedSearch
 class PulseBuilder:
     def __init__(self, problem: DesignProblem, request: PulseRequest) -> None:
         refusals.require_playable(request, problem.subjects)
-        self._problem, self._request, self._model = problem, request, SmallTipTrain(problem, request)
+        self._problem, self._request = problem, request
 
     def build(self, K: int, *, for_export: bool = True) -> PulseDesign:
         """A pulse that is only simulated may miss its flip angle or its TR."""
-        problem, request, model = self._problem, self._request, self._model
+        problem, request = self._problem, self._request
         K = problem.usable_count(K)
+        model = self._model = SmallTipTrain(problem, request, K=K)
         refusals.require_fits_tr(request, K * model.subpulse.duration)
         search = TimedSearch(problem, model.fit, model.train, model.caps)
         placement = search.run(K)

@@ -1,7 +1,9 @@
 """What a pulse is asked to be, checked before any work is done."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
@@ -9,10 +11,18 @@ from ptxdesign.errors import InputError, require_choice, require_number
 from ptxdesign.physics.subject import Subject
 from ptxdesign.physics.units import REFERENCE_HZ
 from ptxdesign.pulse.scanner import Scanner
+from ptxdesign.pulse.shapes import large_tip_shape, small_tip_shape
 from ptxdesign.pulse.subpulse import Subpulse, block, spoke
-from ptxdesign.pulse.waveform import Slab, b1_to_hz
+from ptxdesign.pulse.waveform import USES, Slab, b1_to_hz
 
-KINDS = ("spokes", "kt-points")
+KINDS = ("spokes", "kt-points", "free")
+SMALL_TIP_DEG = 30.0
+_ONLY_FOR: dict[str, tuple[str, ...]] = {
+    **dict.fromkeys(("slice_mm", "time_bandwidth", "flyback"), ("spokes",)),
+    "subpulse_us": ("spokes", "kt-points"),
+    **dict.fromkeys(("duration_us", "step_us"), ("free",)),
+    **dict.fromkeys(("bandwidth_hz", "suppress_hz"), ("kt-points", "free")),
+}
 _DEFAULT_TIME_BANDWIDTH = 4.0
 
 
@@ -51,47 +61,89 @@ class Conditions:
 
 @dataclass(frozen=True, kw_only=True)
 class PulseRequest(Conditions):
+    """The fields are the flags of the same names. `slab` places the slice, if the FOX does not."""
+
     kind: str
     flip_deg: float
     slice_mm: float | None
     subpulse_us: float | None
     time_bandwidth: float | None
     flyback: bool
+    use: str = "excitation"
+    duration_us: float | None = None
+    step_us: float | None = None
+    bandwidth_hz: float | None = None
+    suppress_hz: float | None = None
+    slab: Slab | None = None
 
     def __post_init__(self) -> None:
         require_choice("--pulse", self.kind, KINDS)
+        require_choice("--use", self.use, USES)
         super().__post_init__()
-        for name in ("flip_deg", "slice_mm", "subpulse_us", "time_bandwidth"):
-            require_number("--" + name.replace("_", "-"), getattr(self, name))
+        for name in ("flip_deg", "slice_mm", "subpulse_us", "time_bandwidth", "duration_us", "step_us"):
+            require_number(_flag(name), getattr(self, name))
+        require_number("--bandwidth-hz", self.bandwidth_hz, zero_allowed=True)
+        for name, kinds in _ONLY_FOR.items():
+            if getattr(self, name) and self.kind not in kinds:
+                raise InputError(
+                    f"{_flag(name)} does not apply to --pulse {self.kind}. "
+                    f"Drop it, or use --pulse {' or '.join(kinds)}."
+                )
         if self.kind == "spokes" and self.slice_mm is None:
             raise InputError("--pulse spokes needs the slice thickness. Give --slice-mm.")
-        if self.kind != "spokes" and (self.slice_mm or self.time_bandwidth or self.flyback):
-            raise InputError(
-                "kT-points select no slice. Drop --slice-mm, --time-bandwidth and --flyback, or use --pulse spokes."
-            )
+        if self.kind == "free" and self.duration_us is None:
+            raise InputError("--pulse free needs the pulse's length. Give --duration-us.")
         if not 2 <= (self.time_bandwidth or _DEFAULT_TIME_BANDWIDTH) <= 20:
             raise InputError(f"--time-bandwidth is {self.time_bandwidth:g}. Give 2 to 20.")
+        away, width = self.suppress_hz, self.bandwidth_hz or 0
+        if away is not None and not (isinstance(away, Real) and width < abs(float(away)) < math.inf):
+            raise InputError(
+                f"--suppress-hz is {away!r}, so the band to be left alone is not clear of the target's. "
+                f"Give an offset of more than {width:g} Hz, of either sign."
+            )
 
     @property
     def in_volts(self) -> bool:
         return self.b1_units != "relative" or self.hz_per_volt is not None
 
-    def subpulse(self, subjects: Sequence[Subject]) -> Subpulse:
+    def peak_deg(self, subjects: Sequence[Subject]) -> float:
+        """The largest flip angle that the target asks for."""
+        return self.flip_deg * max(float(np.abs(subject.target).max()) for subject in subjects)
+
+    def is_large_tip(self, subjects: Sequence[Subject]) -> bool:
+        return self.peak_deg(subjects) > SMALL_TIP_DEG * (1 + 1e-9)
+
+    def subpulse(self, subjects: Sequence[Subject], K: int = 1) -> Subpulse:
+        """At large flip angles, a spoke's shape depends on how many share the rotation."""
         if self.slice_mm is None:
             return block(self.subpulse_us, self.scanner)
-        slab = _slab(subjects, self.slice_mm / 1000)
-        return spoke(self.subpulse_us, self.scanner, slab, self.time_bandwidth or _DEFAULT_TIME_BANDWIDTH)
+        slab = self.slab or _slab(subjects, self.slice_mm / 1000)
+        time_bandwidth = self.time_bandwidth or _DEFAULT_TIME_BANDWIDTH
+        if self.is_large_tip(subjects) or self.use != "excitation":
+            shape = large_tip_shape(time_bandwidth, self.use, self.peak_deg(subjects), K, self.flyback)
+        else:
+            shape = small_tip_shape(time_bandwidth)
+        return spoke(self.subpulse_us, self.scanner, slab, shape)
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def normal_of(frame: np.ndarray) -> np.ndarray:
+    """Of the plane that two unit vectors span, with its largest component positive."""
+    normal = np.cross(*frame)
+    return normal * np.sign(normal[np.abs(normal).argmax()]) + 0.0
 
 
 def _slab(subjects: Sequence[Subject], thickness: float) -> Slab:
     first = subjects[0]
     if len(first.frame) != 2:
         raise InputError(
-            f"{first.name}: spokes excite one slice, but the FOX spans several. "
-            "Pick one with --slice, or use --pulse kt-points."
+            f"{first.name}: the FOX is thicker than --slice-mm {1000 * thickness:g}. "
+            "Pick the middle slice with --slice, design a stack with --slices, or use --pulse kt-points."
         )
-    normal = np.cross(*first.frame)
-    normal = normal * np.sign(normal[np.abs(normal).argmax()]) + 0.0
+    normal = normal_of(first.frame)
     offsets = [float(np.mean(subject.positions @ normal)) for subject in subjects]
     if np.ptp(offsets) > thickness / 100:
         places = ", ".join(f"{s.name} at {1000 * offset:.1f} mm" for s, offset in zip(subjects, offsets, strict=True))

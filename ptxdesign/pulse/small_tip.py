@@ -5,9 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from ptxdesign.physics.fourier import fourier_matrix, phasors
+from ptxdesign.physics.subject import Subject
+from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse.limits import rf_caps
 from ptxdesign.pulse.request import PulseRequest
+from ptxdesign.pulse.subpulse import Subpulse
 from ptxdesign.pulse.train import Train
 from ptxdesign.pulse.waveform import Pulse, b1_to_hz
 
@@ -16,18 +19,24 @@ class SmallTipTrain:
     """`fit` is the problem's own, with the sub-pulse's response, the off-resonance and the timing added.
 
     `caps` are the limits on its weights. The methods take k and weights as `problem.in_world` gives them.
+    `oversampling` overrides the RF samples in a gradient raster. `K` matters to the shape of large-tip spokes.
     """
 
-    def __init__(self, problem: DesignProblem, request: PulseRequest) -> None:
+    def __init__(
+        self, problem: DesignProblem, request: PulseRequest, oversampling: int | None = None, K: int = 1
+    ) -> None:
         self.problem, self.request, subjects = problem, request, problem.subjects
-        self.subpulse = request.subpulse(subjects)
-        self.train = Train(self.subpulse, request.scanner, request.flyback)
-        self._responses = [self.subpulse.response(subject.off_resonance) for subject in subjects]
+        self.subpulse = request.subpulse(subjects, K)
+        if oversampling is not None:
+            self.subpulse = replace(self.subpulse, oversampling=oversampling)
+        self.train = self._train_of(self.subpulse)
+        self._responses = [self._response(subject) for subject in subjects]
         off_resonance = request.scanner.sign * np.concatenate([subject.off_resonance for subject in subjects])
         self.fit = problem.fit
+        if off_resonance.any() or request.slab is not None:
+            self.fit = replace(self.fit, profiles=self.fit.profiles * np.concatenate(self._responses)[:, None])
         if off_resonance.any():
-            profiles = problem.fit.profiles * np.concatenate(self._responses)[:, None]
-            self.fit = replace(problem.fit, profiles=profiles, off_resonance=off_resonance, timing=self._timing)
+            self.fit = replace(self.fit, off_resonance=off_resonance, timing=self._timing)
         # Small tip: Mxy = i 2π Σ dt · B1. This is the paper's jγ, undone.
         self.volt_seconds = np.radians(request.flip_deg) / (
             2j * np.pi * b1_to_hz(request.b1_units, request.hz_per_volt)
@@ -43,7 +52,7 @@ class SmallTipTrain:
         coarse = replace(self.subpulse, oversampling=1)
         if abs(coarse.phase_step) > 0.5:
             return None
-        return self._pulse(Train(coarse, self.request.scanner, self.request.flyback), k, weights)
+        return self._pulse(self._train_of(coarse), k, weights)
 
     def predicted(self, k: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         """Each subject's excitation."""
@@ -53,6 +62,17 @@ class SmallTipTrain:
             waves = fourier_matrix(subject.positions, k) * phasors(np.outer(subject.off_resonance, delays))
             excitations.append(response * np.einsum("mk,mk->m", waves, subject.profiles @ weights.T))
         return excitations
+
+    def _train_of(self, subpulse: Subpulse) -> Train:
+        return Train(subpulse, self.request.scanner, self.request.flyback, balanced=self.request.use == "refocusing")
+
+    def _response(self, subject: Subject) -> np.ndarray:
+        """In a slab, a voxel's place shifts its frequency too: either way, if the lobes alternate."""
+        if (slab := self.request.slab) is None:
+            return self.subpulse.response(subject.off_resonance)
+        shift = HZ_PER_MT * (subject.positions - slab.offset * slab.normal) @ self.subpulse.gradient
+        polarities = (1,) if self.request.flyback else (1, -1)
+        return np.mean([self.subpulse.response(subject.off_resonance + p * shift) for p in polarities], axis=0)
 
     def _timing(self, k: np.ndarray) -> np.ndarray:
         delays = self.train.delays(k @ self.problem.grid.frame)
@@ -71,4 +91,5 @@ class SmallTipTrain:
             request.hz_per_volt,
             train.subpulse.slab,
             request.in_volts,
+            request.use,
         )

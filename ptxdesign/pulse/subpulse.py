@@ -1,7 +1,6 @@
 """The RF shape that is played at every location, with its slice gradient."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 
@@ -9,11 +8,11 @@ from ptxdesign.errors import InputError, LimitError
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.pulse.gradients import MARGIN
 from ptxdesign.pulse.scanner import Scanner
+from ptxdesign.pulse.shapes import Shape
 from ptxdesign.pulse.waveform import Slab
 from ptxdesign.sizes import MAX_PULSE_SAMPLES
 
 _DEFAULT_BLOCK_US, _DEFAULT_SPOKE_US = 200.0, 1000.0
-_SLR_SAMPLES = 256
 # An off-centre slice needs a frequency offset, played as a phase staircase. A step of x cycles
 # also excites a ghost slice with x / (1 − x) of the flip angle.
 _LARGEST_PHASE_STEP = 0.05
@@ -26,7 +25,7 @@ class Subpulse:
     steps: int
     raster: float
     slab: Slab | None = None
-    time_bandwidth: float = 0.0
+    shape: Shape | None = None
     oversampling: int = 1
 
     @property
@@ -40,9 +39,16 @@ class Subpulse:
     @property
     def gradient(self) -> np.ndarray:
         """(3,) in mT/m."""
-        if self.slab is None:
+        if self.slab is None or self.shape is None:
             return np.zeros(3)
-        return self.slab.normal * self.time_bandwidth / (self.duration * self.slab.thickness * HZ_PER_MT)
+        return self.slab.normal * self.shape.time_bandwidth / (self.duration * self.slab.thickness * HZ_PER_MT)
+
+    @property
+    def extra_rewind(self) -> np.ndarray:
+        """(3,) in mT/m · s: what the rewinder takes out besides half a lobe."""
+        if self.shape is None:
+            return np.zeros(3)
+        return self.gradient * self.duration * self.shape.extra_rewind / self.shape.time_bandwidth
 
     @property
     def phase_step(self) -> float:
@@ -53,7 +59,7 @@ class Subpulse:
 
     def samples(self, turning: int = 1) -> np.ndarray:
         """The shape, with an effective sum of 1 at the slice's centre. `turning` is polarity x sense of rotation."""
-        envelope = self._envelope()
+        envelope = self.envelope()
         following = np.exp(2j * np.pi * turning * self.phase_step * self._offsets())
         return envelope * following / np.sinc(self.phase_step)  # holding a sample loses this much
 
@@ -62,7 +68,7 @@ class Subpulse:
         if self.slab is None:
             return np.sinc(off_resonance * self.duration)
         response = np.zeros(len(off_resonance))
-        for height, offset in zip(self._envelope(), self._offsets(), strict=True):
+        for height, offset in zip(self.envelope(), self._offsets(), strict=True):
             response += height * np.cos(2 * np.pi * self.dt * offset * off_resonance)
         return response * np.sinc(off_resonance * self.dt)
 
@@ -70,30 +76,23 @@ class Subpulse:
         count = self.steps * self.oversampling
         return np.arange(count) - (count - 1) / 2
 
-    def _envelope(self) -> np.ndarray:
+    def envelope(self) -> np.ndarray:
+        """Real, with a sum of 1."""
         count = self.steps * self.oversampling
-        if self.slab is None:
+        if self.shape is None:
             return np.full(count, 1 / count)
-        shape = np.interp(
-            self._offsets() / count, (np.arange(_SLR_SAMPLES) + 0.5) / _SLR_SAMPLES - 0.5, _slr(self.time_bandwidth)
-        )
-        return shape / shape.sum()
-
-
-@cache
-def _slr(time_bandwidth: float) -> np.ndarray:
-    from sigpy.mri.rf import dzrf
-
-    shape = np.real(dzrf(_SLR_SAMPLES, time_bandwidth, "st", "ls"))
-    return shape + shape[::-1]  # exactly symmetric, so that both polarities select the same slice
+        known = len(self.shape.heights)
+        heights = np.interp(self._offsets() / count, (np.arange(known) + 0.5) / known - 0.5, self.shape.heights)
+        return heights / heights.sum()
 
 
 def block(microseconds: float | None, scanner: Scanner) -> Subpulse:
     return Subpulse(_steps(microseconds or _DEFAULT_BLOCK_US, scanner), scanner.raster)
 
 
-def spoke(microseconds: float | None, scanner: Scanner, slab: Slab, time_bandwidth: float) -> Subpulse:
+def spoke(microseconds: float | None, scanner: Scanner, slab: Slab, shape: Shape) -> Subpulse:
     """By default 1 ms, or as much longer as the gradient needs."""
+    time_bandwidth = shape.time_bandwidth
     needed_us = (
         1e6 * np.abs(slab.normal).max() * time_bandwidth / (slab.thickness * HZ_PER_MT * MARGIN * scanner.max_grad)
     )
@@ -106,7 +105,7 @@ def spoke(microseconds: float | None, scanner: Scanner, slab: Slab, time_bandwid
             f"{scanner.max_grad:g} mT/m. Use --subpulse-us {shortest_us:g} or more, a thicker slice or a lower "
             "--time-bandwidth."
         )
-    subpulse = Subpulse(steps, scanner.raster, slab, time_bandwidth)
+    subpulse = Subpulse(steps, scanner.raster, slab, shape)
     finest = round(scanner.grad_raster_us / scanner.rf_raster_us)
     wanted = abs(subpulse.phase_step) / _LARGEST_PHASE_STEP
     subpulse = replace(

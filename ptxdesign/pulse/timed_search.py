@@ -21,20 +21,20 @@ class TimedSearch:
         self._frame = problem.grid.frame
         self._refined = problem.goal.solver == "refined"
         # A shift of all locations changes only the phase, so such a pulse can end at k = 0.
-        self._free_end = self._refined and fit.magnitude
+        self.free_end = self._refined and fit.magnitude
 
     def run(self, K: int) -> Placement:
         """Locations in the order played. Only `refined` moves them; other solvers keep their choice."""
         fit, unhindered = self._fit, self._fit.off_resonance is None and self._caps is None
-        if self._free_end and not unhindered:
+        if self.free_end and not unhindered:
             rng = np.random.default_rng(self._problem.goal.seed)
             placement = search_magnitude(fit, K, self._improve, rng, for_detail=lambda _: self._from_plain_design(K))
         elif unhindered:
-            return self._ordered(fit, self._problem.place([K])[0])
+            return self.ordered(fit, self._problem.place([K])[0])
         else:
             placement = self._from_plain_design(K)
         # Moving changed the blips, so the last word goes to the weights, on the final timing.
-        placement = self._ordered(fit, placement)
+        placement = self.ordered(fit, placement)
         return descend(fit, placement, 20, caps=self._caps, move=False)
 
     def without_limits(self, placement: Placement) -> Placement:
@@ -45,15 +45,15 @@ class TimedSearch:
 
     def _improve(self, fit: Fit, start: Placement, iterations: int) -> Placement:
         if iterations:
-            start = self._ordered(fit, start)
-        move = self._refined and not (self._free_end and len(start.k) == 1)
+            start = self.ordered(fit, start)
+        move = self._refined and not (self.free_end and len(start.k) == 1)
         return descend(fit, start, iterations, caps=self._caps, move=move, tol=1e-5)
 
-    def _ordered(self, fit: Fit, placement: Placement) -> Placement:
+    def ordered(self, fit: Fit, placement: Placement) -> Placement:
         k, weights, value = placement
-        order, saved = self._train.shortest(k @ self._frame, free_end=self._free_end)
+        order, saved = self._train.shortest(k @ self._frame, free_end=self.free_end)
         if saved > (0 if fit.off_resonance is None else _WORTH_REORDERING * self._train.delays(k @ self._frame)[0]):
             k, weights = k[order], weights[order]
-        if self._free_end:
+        if self.free_end:
             k = k - np.clip(k[-1], k.max(0) - fit.extent, k.min(0) + fit.extent)
         return Placement(k, weights, value)

@@ -1,6 +1,7 @@
 """A train of sub-pulses and the gradients between them: its timing, its order and its waveforms.
 
-k(t) = sign · γ̄ ∫ G from t to the end. At the middle of sub-pulse n it equals k[n].
+k(t) = sign · γ̄ ∫ G from t to the end. At the middle of sub-pulse n it equals k[n], as the spins see it:
+where gradients lag the RF, the blips make up for the part of each slice lobe that comes late.
 """
 
 import numpy as np
@@ -15,14 +16,22 @@ from ptxdesign.sizes import MAX_PULSE_SAMPLES
 
 
 class Train:
-    """Locations k (K, 3) are in world axes and in the order played. The last slice lobe is positive."""
+    """Locations k (K, 3) are in world axes and in the order played. The last slice lobe is positive.
 
-    def __init__(self, subpulse: Subpulse, scanner: Scanner, flyback: bool) -> None:
-        self.subpulse, self.scanner = subpulse, scanner
+    A `balanced` train also starts at k = 0, so that it has no net gradient area, as refocusing needs.
+    """
+
+    def __init__(self, subpulse: Subpulse, scanner: Scanner, flyback: bool, balanced: bool = False) -> None:
+        self.subpulse, self.scanner, self.balanced = subpulse, scanner, balanced
         self._area_per_k = scanner.sign / HZ_PER_MT
         self._reversal = 1 if flyback else -1
         lobe, rest = subpulse.gradient, np.zeros(3)
-        self._half_lobe = lobe * subpulse.duration / 2
+        # A lobe's areas before and after the middle of its RF.
+        self._before, self._after = (lobe * (subpulse.duration / 2 + side * scanner.gradient_lags) for side in (-1, 1))
+        # The extra rewinding also turns the middle of an off-centre slice. The RF turns it back.
+        centre = np.zeros(3) if subpulse.slab is None else subpulse.slab.normal * subpulse.slab.offset
+        self._centre_phase = np.exp(2j * np.pi * (subpulse.extra_rewind @ centre) / self._area_per_k)
+        self._lead_in = Transition(rest, lobe, scanner)
         self._between = Transition(self._reversal * lobe, lobe, scanner)  # into a positive lobe
         self._rewinder = Transition(lobe, rest, scanner, scanner.steps(scanner.rf_ringdown_us))
 
@@ -31,6 +40,10 @@ class Train:
         gaps = np.append(self._between.steps(self._gap_areas(k)), self._rewinder.steps(self._last_area(k[-1])) + 1)
         steps = np.cumsum((gaps + self.subpulse.steps)[::-1])[::-1] - self.subpulse.steps / 2
         return steps * self.scanner.raster
+
+    def lead_time(self, k: np.ndarray) -> float:
+        """Seconds from the start of the pulse to the middle of its first sub-pulse."""
+        return (len(self._opening(k)) - 1 + self.subpulse.steps / 2) * self.scanner.raster
 
     def shortest(self, k: np.ndarray, *, free_end: bool) -> tuple[np.ndarray, float]:
         """The quickest order, and the seconds that it saves. With `free_end`, any location may be moved to 0."""
@@ -44,7 +57,7 @@ class Train:
 
     def waveforms(self, k: np.ndarray, volts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """RF (T, P) and gradient (T, 3). `volts` (K, P) are the sums of each sub-pulse's samples."""
-        subpulse, polarities = self.subpulse, self._polarities(len(k))
+        subpulse, polarities = self.subpulse, self.polarities(len(k))
         lobes = polarities[:, None] * subpulse.gradient
         transitions = [
             *(
@@ -53,7 +66,7 @@ class Train:
             ),
             np.vstack([self._rewinder.corners(self._last_area(k[-1])), np.zeros(3)]),
         ]
-        corners, starts = [self._lead_in(lobes[0])], []
+        corners, starts = [self._opening(k)], []
         for lobe, transition in zip(lobes, transitions, strict=True):
             starts.append((sum(map(len, corners)) - 1) * subpulse.oversampling)
             corners += [np.tile(lobe, (subpulse.steps, 1)), transition[1:]]
@@ -69,25 +82,29 @@ class Train:
         gradient = np.column_stack([np.interp(middles, np.arange(len(edges)), axis) for axis in edges.T]) + 0.0
         rf = np.zeros((count, volts.shape[1]), complex)
         for start, polarity, row in zip(starts, polarities, volts, strict=True):
-            shape = subpulse.samples(polarity * self.scanner.sign)
+            shape = subpulse.samples(polarity * self.scanner.sign) * self._centre_phase
             rf[start : start + len(shape)] = np.outer(shape, row)
         return rf, gradient
 
-    def _polarities(self, K: int) -> np.ndarray:
+    def polarities(self, K: int) -> np.ndarray:
         return self._reversal ** np.arange(K)[::-1]
 
     def _gap_areas(self, k: np.ndarray) -> np.ndarray:
         """Mirrored where the next lobe is negative, so that one transition serves both polarities."""
-        return self._between_area(self._polarities(len(k))[1:, None] * (k[:-1] - k[1:]))
+        return self._between_area(self.polarities(len(k))[1:, None] * (k[:-1] - k[1:]))
 
     def _between_area(self, moves: np.ndarray) -> np.ndarray:
-        return moves * self._area_per_k - (1 + self._reversal) * self._half_lobe
+        return moves * self._area_per_k - self._before - self._reversal * self._after
 
     def _last_area(self, k: np.ndarray) -> np.ndarray:
-        return k * self._area_per_k - self._half_lobe
+        return k * self._area_per_k - self._after - self.subpulse.extra_rewind
 
-    def _lead_in(self, lobe: np.ndarray) -> np.ndarray:
+    def _opening(self, k: np.ndarray) -> np.ndarray:
         """The RF dead time and one silent sample, ending in the ramp to the first lobe."""
-        ramp = Transition(np.zeros(3), lobe, self.scanner).ramp()
+        polarity = self.polarities(len(k))[0]
+        if self.balanced:
+            ramp = polarity * self._lead_in.corners(-polarity * k[0] * self._area_per_k - self._before)
+        else:
+            ramp = polarity * self._lead_in.ramp()
         silence = max(1, self.scanner.steps(self.scanner.rf_dead_time_us) + 2 - len(ramp))
         return np.vstack([np.zeros((silence, 3)), ramp])

@@ -21,6 +21,7 @@ class CoilMaps:
     mask: (x, y, z), if the format carries its own FOX.
     oriented: whether the affine is the file's own, so that other files can be resampled through it.
     name, notes, warnings: where the maps came from, and what was inferred or doubted in reading them.
+    stored_channels, conjugated: the stored channel that each one is, and whether its phase was negated. VOPs need both.
     """
 
     values: np.ndarray
@@ -31,6 +32,8 @@ class CoilMaps:
     name: str = "coils"
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    stored_channels: tuple[int, ...] | None = None
+    conjugated: bool = False
 
     @property
     def grid(self) -> VoxelGrid:

@@ -13,7 +13,7 @@ from ptxdesign.files.subject.channel_axis import channels_last
 from ptxdesign.files.subject.phase import join_alternating, join_magnitude_and_phase, refusal_of_real
 from ptxdesign.files.subject.siemens_adj import adjustment_maps, is_adjustment
 from ptxdesign.files.subject.volumes import as_mask, is_two_valued
-from ptxdesign.files.subject.vops import hermitian_stacks
+from ptxdesign.files.subject.vops import hermitian_stacks, stored_order
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.subject import CoilMaps
 from ptxdesign.sizes import MAX_CHANNELS
@@ -200,10 +200,11 @@ def _adjusted(maps: CoilMaps, conjugate: bool, channel_order: Sequence[int] | No
     values, notes, warnings = maps.values, list(maps.notes), list(maps.warnings)
     if channel_order is not None:
         require_permutation("--channel-order", channel_order, values.shape[3])
+        maps = replace(maps, stored_channels=tuple(stored_order(maps)[list(channel_order)].tolist()))
         values = values[..., list(channel_order)]
         notes.append(f"{maps.name}: channels taken in the order {', '.join(map(str, channel_order))}")
     if conjugate:
-        values = values.conj()
+        values, maps = values.conj(), replace(maps, conjugated=not maps.conjugated)
         notes.append(f"{maps.name}: conjugated")
     caution = f"{maps.name}: every imaginary part is zero. If the phase was lost on export, the design is wrong."
     if not (np.abs(values.imag) > 0).any() and caution not in warnings:

@@ -8,7 +8,7 @@ from ptxdesign.errors import InputError, require_choice, require_integer
 from ptxdesign.files.arrays.formats import Source
 from ptxdesign.files.subject.maps import describe_maps
 from ptxdesign.files.subject.volumes import VolumeReader
-from ptxdesign.files.subject.vops import load_vops
+from ptxdesign.files.subject.vops import for_changed_maps, load_vops
 from ptxdesign.physics.signal import carries_signal, usable_voxels
 from ptxdesign.physics.subject import CoilMaps, Subject
 from ptxdesign.physics.units import HZ_PER_B0_UNIT
@@ -31,6 +31,7 @@ class Companions:
     slice: int | None = None
     b0_units: str | None = None
     vop_convention: str | None = None
+    vop_order: str | None = None
     vop_scale: float | None = None
 
 
@@ -82,7 +83,8 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
     vops = None
     if given.vops is not None:
         vops, vop_notes, vop_warnings = load_vops(given.vops, values.shape[3], given.vop_convention, given.vop_scale)
-        notes, warnings = notes + vop_notes, warnings + vop_warnings
+        vops, order_notes, order_warnings = for_changed_maps(vops, maps, given.vop_order)
+        notes, warnings = notes + vop_notes + order_notes, warnings + vop_warnings + order_warnings
     subject = Subject(
         maps.name, reader.grid, inside, profiles, target, importance / importance.mean(), off_resonance, vops, maps
     )

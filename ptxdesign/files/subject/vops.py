@@ -5,8 +5,10 @@ import numpy as np
 from ptxdesign.errors import InputError, require_choice, require_number
 from ptxdesign.files.arrays.formats import Source, open_source
 from ptxdesign.files.stored import Stored, shape_text, squeezed
+from ptxdesign.physics.subject import CoilMaps
 
 _CONVENTIONS = ("plain", "transposed", "both")
+_ORDERS = ("stored", "maps")
 _LOCAL_SAR_TYPE = 6
 
 
@@ -57,6 +59,37 @@ def load_vops(
         notes,
         warnings,
     )
+
+
+def for_changed_maps(vops: np.ndarray, maps: CoilMaps, order: str | None) -> tuple[np.ndarray, list[str], list[str]]:
+    """The VOPs in the channels and phase sign of maps that were reordered or conjugated, with notes and warnings."""
+    if order is not None:
+        require_choice("--vop-order", order, _ORDERS)
+    channels = stored_order(maps)
+    changes = ["reordered"] * bool((np.diff(channels) < 0).any()) + ["conjugated"] * maps.conjugated
+    if not changes:
+        return vops, [], []
+    how = " and ".join(changes)
+    if order == "maps":
+        return vops, [f"{maps.name}: the VOPs are taken to go with the {how} maps"], []
+    changed = vops[:, channels][:, :, channels]
+    changed = changed.conj() if maps.conjugated else changed
+    if order == "stored":
+        return changed, [f"{maps.name}: the VOPs are {how} with the maps"], []
+    distinct = {(matrix + 0).tobytes(): matrix for matrix in (*vops, *changed)}  # adding 0 makes −0 equal to 0
+    caution = (
+        f"{maps.name}: the maps were {how}, and the VOPs may go with them as stored or as changed, "
+        "so SAR is the larger of both. --vop-order stored or --vop-order maps says which."
+    )
+    return np.array(list(distinct.values())), [], [caution]
+
+
+def stored_order(maps: CoilMaps) -> np.ndarray:
+    """For each channel of the maps, the stored channel that it is."""
+    P = maps.values.shape[3]
+    if maps.stored_channels is None or len(maps.stored_channels) != P:  # a caller may have cut channels since
+        return np.arange(P)
+    return np.array(maps.stored_channels)
 
 
 def hermitian_stacks(array: np.ndarray) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from ptxdesign.errors import InputError, require_number
 from ptxdesign.files.scanner.scanner_toml import load_scanner
+from ptxdesign.files.subject.b1_units import unit_slips
 from ptxdesign.files.subject.maps import load_maps
 from ptxdesign.files.subject.subjects import Companions, load_subject
 from ptxdesign.jobs.options import FIELDS, READING, Options, flag, names_in
@@ -70,7 +71,7 @@ def companions_of(options: Options) -> Companions:
 def load(options: Options) -> Loaded:
     loaded, each = Loaded(), per_subject(options)
     given_units = options.b1_units and str(options.b1_units).replace("µ", "u").replace("μ", "u")
-    units = set()
+    units, reference_volts = set(), _reference_volts(options)
     for number, own in enumerate(each, 1):
         maps = maps_of(own)
         if len(each) > 1 and maps.name == "coils":
@@ -83,10 +84,18 @@ def load(options: Options) -> Loaded:
         subject, notes, warnings = load_subject(maps, companions_of(own))
         loaded.subjects.append(subject)
         loaded.notes += notes
-        loaded.warnings += warnings
+        loaded.warnings += warnings + unit_slips(
+            maps.name, subject.profiles, given_units or maps.units, reference_volts
+        )
         units.add(given_units or maps.units)
     loaded.b1_units = units.pop() if len(units) == 1 else None
+    loaded.warnings = list(dict.fromkeys(loaded.warnings))
     return loaded
+
+
+def _reference_volts(options: Options) -> float | None:
+    require_number("--reference-volts", options.reference_volts)
+    return options.reference_volts or (site_of(options) or Scanner()).reference_volts
 
 
 def goal_of(options: Options) -> Goal:

@@ -1,0 +1,76 @@
+"""Checks the maps' unit and the reference voltage against what the maps' values imply."""
+
+import math
+
+import numpy as np
+
+from ptxdesign.physics.units import HZ_PER_B1_UNIT, REFERENCE_HZ
+
+# The root-sum-square volts that play 180° in 1 ms at the median voxel. It hardly depends on the number of channels:
+# head arrays need 90 to 350 V, and body coils more. The nearest slip, Hz/V for nT/V, is a factor of 23.5.
+_LIKELY_TOTAL_VOLTS = (25.0, 1500.0)
+_TYPICAL_TOTAL_VOLTS = 200.0
+# Relative maps add up to about 1. Published ones give 0.6 to 1.2.
+_LIKELY_RELATIVE_SUM = (0.1, 10.0)
+# A site sets its reference at another voxel and shim, and may quote it for all channels together.
+_REFERENCE_SLACK = (1 / 4, 6.0)
+_LIKELY_REFERENCE_VOLTS = (5.0, 3000.0)
+
+
+def suits(profiles: np.ndarray, units: str) -> bool:
+    """Whether maps (M, P) are of a size that coils have in this unit."""
+    if units == "relative":
+        return _LIKELY_RELATIVE_SUM[0] <= _in_phase(profiles) <= _LIKELY_RELATIVE_SUM[1]
+    return _LIKELY_TOTAL_VOLTS[0] <= _total_volts(profiles, units) <= _LIKELY_TOTAL_VOLTS[1]
+
+
+def unit_slips(name: str, profiles: np.ndarray, units: str | None, reference_volts: float | None) -> list[str]:
+    """Warnings that name the likely slip in the unit of maps (M, P), or in the reference voltage."""
+    if units is None or (units != "relative" and units not in HZ_PER_B1_UNIT):
+        return []
+    warnings = [] if suits(profiles, units) else [_wrong_unit(name, profiles, units)]
+    if reference_volts is None:
+        return warnings
+    if warnings or units == "relative":
+        (low, high), against = _LIKELY_REFERENCE_VOLTS, "is unlikely for any coil"
+    else:
+        implied = _channel_volts(profiles, units)
+        low, high = implied * _REFERENCE_SLACK[0], _total_volts(profiles, units) * _REFERENCE_SLACK[1]
+        against = f"is far from the {implied:.3g} V that {name} implies in {units}"
+    if not low <= reference_volts <= high:
+        slips = [
+            f"It looks like {prefix}V: if so, give {reference_volts * factor:g}. "
+            for prefix, factor in (("k", 1e3), ("m", 1e-3))
+            if low <= reference_volts * factor <= high
+        ]
+        warnings.append(
+            f"A reference voltage of {reference_volts:g} V {against}, so RF would be played at the wrong amplitude. "
+            f"{''.join(slips)}Check --reference-volts, or reference_volts in the scanner file."
+        )
+    return warnings
+
+
+def _wrong_unit(name: str, profiles: np.ndarray, units: str) -> str:
+    if units == "relative":
+        doubt = f"relative maps add up to about 1, and these to {_in_phase(profiles):.3g}"
+    else:
+        doubt = f"in {units}, a 1 ms pulse of 180° would take {_channel_volts(profiles, units):.3g} V a channel"
+    likely = sorted(
+        (other for other in HZ_PER_B1_UNIT if suits(profiles, other)),
+        key=lambda other: abs(math.log(_total_volts(profiles, other) / _TYPICAL_TOTAL_VOLTS)),
+    )[:1] + ["relative"] * suits(profiles, "relative")
+    guess = f"The values look like {' or '.join(likely)}" if likely else "The values suit no unit in use"
+    return f"{name}: the unit is unlikely: {doubt}. {guess}. Check --b1-units, since every voltage depends on it."
+
+
+def _in_phase(profiles: np.ndarray) -> float:
+    return float(np.median(np.abs(profiles).sum(1)))
+
+
+def _channel_volts(profiles: np.ndarray, units: str) -> float:
+    """On every channel, in phase, for 180° in 1 ms."""
+    return REFERENCE_HZ / (HZ_PER_B1_UNIT[units] * _in_phase(profiles))
+
+
+def _total_volts(profiles: np.ndarray, units: str) -> float:
+    return REFERENCE_HZ / (HZ_PER_B1_UNIT[units] * float(np.median(np.linalg.norm(profiles, axis=1))))

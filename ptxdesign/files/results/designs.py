@@ -41,6 +41,7 @@ def write_design(path: Path, design: Design) -> None:
         arrays |= {f"played_deg_{n}": pattern.excitation for n, pattern in enumerate(playback.patterns)}
         if playback.profile is not None:
             arrays |= {"profile_offsets": playback.profile.offsets, "profile_mxy": playback.profile.transverse}
+            arrays["profile_deg"] = playback.profile.played_deg
         details |= {"scanner": asdict(design.scanner), "played": playback.summary()}
         details |= {"model": design.model, "bands": [asdict(band) for band in design.bands]}
         details["has_raster_pulse"] = (coarse := design.raster_pulse) is not None
@@ -93,7 +94,9 @@ def _playback(file: Path, design: Design, arrays: dict[str, np.ndarray], played:
         Pattern(p.name, p.grid, p.mask, p.target * played["flip_deg"], arrays[f"played_deg_{n}"], entry["played_nrmse"])
         for n, (p, entry) in enumerate(zip(design.patterns, played["subjects"], strict=True))
     )
-    profile = SliceProfile(arrays["profile_offsets"], arrays["profile_mxy"]) if "profile_mxy" in arrays else None
+    profile = None
+    if "profile_mxy" in arrays:
+        profile = SliceProfile(arrays["profile_offsets"], arrays["profile_mxy"], arrays.get("profile_deg"))
     usage = Usages(*(Usage(**entry) for entry in played["limits"]))
     return Playback(read_npz(file.with_name("pulse.npz")), patterns, played["played_nrmse"], usage, profile)
 

@@ -1,4 +1,4 @@
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -20,13 +20,20 @@ def command(
     with working():
         table = batch(manifest, out, workers=workers, scheduler=scheduler, no_report=no_report)
     for entry in table:
-        done = entry["status"] == "done"
-        say(
-            f"{entry['name']}: "
-            + (f"K = {entry['K']}, NRMSE {entry['nrmse']:.2%}" if done else f"{entry['status']}: {entry['message']}"),
-            error=not done,
-        )
+        if entry["status"] != "done":
+            say(f"{entry['name']}: {entry['status']}: {entry['message']}", error=True)
+            continue
+        say(f"{entry['name']}: {_verdict(entry)}")
+        if entry["message"]:
+            say(f"  Warning: {entry['message']}")
     statuses = [entry["status"] for entry in table]
     say(f"{statuses.count('done')} of {len(table)} done. Wrote {results_folder(manifest, out) / 'results.csv'}")
     if set(statuses) != {"done"}:
         raise typer.Exit(NOT_MET if set(statuses) <= {"done", "not met"} else BAD_INPUT)
+
+
+def _verdict(entry: dict[str, Any]) -> str:
+    size = f"K = {entry['K']}" if entry["K"] else "free waveforms"
+    if entry["played_nrmse"] is None:
+        return f"{size}, NRMSE {entry['nrmse']:.2%}"
+    return f"{size}, played NRMSE {entry['played_nrmse']:.2%}"

@@ -1,19 +1,22 @@
 """Many designs from a manifest, into one table."""
 
-import hashlib
 import json
-import re
+from collections.abc import Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ptxdesign.errors import InputError, LimitError
+from ptxdesign.files.results.locking import tidy
 from ptxdesign.files.results.manifest import Row, read_manifest
-from ptxdesign.files.results.output import Folder, publish, require_writable
+from ptxdesign.files.results.output import Folder, publish, require_inputs_safe, require_writable
+from ptxdesign.files.results.remarks import folder_remarks
 from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.designing import run_design
 from ptxdesign.jobs.options import FIELDS, MANIFEST, Options
-from ptxdesign.jobs.provenance import FILE_OPTIONS, provenance
+from ptxdesign.jobs.provenance import FILE_OPTIONS
+from ptxdesign.jobs.row_folders import folder_name
 from ptxdesign.jobs.saving import save
 from ptxdesign.jobs.typed_text import parse
 from ptxdesign.jobs.workers import run_tasks
@@ -22,6 +25,7 @@ from ptxdesign.runtime import tracked
 _LABELS = ("name", "notes", "remarks", "comment")  # the last three are for people, and are not read
 _COLUMNS = ("name", "status", "K", "solver", "nrmse", "error_l2", "energy", "seconds")
 _PULSE_COLUMNS = ("played_nrmse", "duration_ms", "peak_volts", "local_sar")
+_LATER_COLUMNS = ("min_flip_deg", "baseline_nrmse")  # at the end, so that the others keep their places
 
 
 def batch(
@@ -40,13 +44,14 @@ def batch(
     manifest, folder = Path(manifest), results_folder(manifest, out)
     rows = read_manifest(manifest, [*_LABELS, *MANIFEST])
     require_writable(folder)
+    require_inputs_safe(folder, [manifest], r"results\.csv")
     table, tasks = [], {}
     for number, row in enumerate(rows, 1):
-        entry: dict[str, Any] = dict.fromkeys((*_COLUMNS, *_PULSE_COLUMNS, "folder", "message"))
+        entry: dict[str, Any] = dict.fromkeys((*_COLUMNS, *_PULSE_COLUMNS, "folder", "message", *_LATER_COLUMNS))
         table.append(entry | {"name": row.cells.get("name", f"design {number}"), "status": "waiting"})
         try:
             options = _options(row, manifest, no_report)
-            table[-1]["folder"] = name = _folder_name(row.cells.get("name", "design"), options)
+            table[-1]["folder"] = name = folder_name(row.cells.get("name", "design"), options)
         except InputError as error:
             table[-1] |= _failure(InputError(f"{manifest}, line {row.line}: {error}"))
             continue
@@ -58,10 +63,15 @@ def batch(
     def write_results() -> None:
         publish(folder, "", lambda scratch: write_table(scratch / "results.csv", table))
 
-    for name, outcome in tracked(run_tasks(_run, tasks, workers, scheduler), "designs", len(tasks)):
-        for entry in (entry for entry in table if entry["folder"] == name):
-            entry |= _failure(outcome) if isinstance(outcome, BaseException) else outcome
-        write_results()
+    try:
+        with closing(run_tasks(_run, tasks, workers, scheduler)) as outcomes:
+            for name, outcome in tracked(outcomes, "designs", len(tasks)):
+                for entry in (entry for entry in table if entry["folder"] == name):
+                    entry |= _failure(outcome) if isinstance(outcome, BaseException) else outcome
+                write_results()
+    finally:
+        for name in tasks:  # a worker that was killed could not clear up
+            tidy(folder / name)
     write_results()
     return table
 
@@ -82,20 +92,11 @@ def _options(row: Row, manifest: Path, no_report: bool) -> Options:
     return Options.from_keywords({"no_report": no_report} | values, MANIFEST)
 
 
-def _folder_name(name: str, options: Options) -> str:
-    """It ends in a hash of the settings and the files' contents, so a changed row never passes as finished."""
-    record = provenance(options)
-    contents = [(entry["role"], Path(entry["source"]).name, entry["sha256"]) for entry in record.inputs]
-    digest = hashlib.sha256(
-        json.dumps([record.settings, contents, options.pick("no_report", "formats", "width")]).encode()
-    )
-    return f"{re.sub(r'[^A-Za-z0-9]+', '-', name).strip('-')[:40] or 'design'}-{digest.hexdigest()[:10]}"
-
-
 def _run(options: Options) -> dict[str, Any]:
     design = run_design(options)
-    save(design, options.out, **options.pick("no_report", "formats", "width"))
-    return _success(design.summary())
+    with folder_remarks() as remarks:
+        save(design, options.out, **options.pick("no_report", "formats", "width"))
+    return _success(design.summary(), remarks)
 
 
 def _finished(folder: Path) -> dict[str, Any] | None:
@@ -106,13 +107,15 @@ def _finished(folder: Path) -> dict[str, Any] | None:
         return None
 
 
-def _success(summary: dict[str, Any]) -> dict[str, Any]:
+def _success(summary: dict[str, Any], remarks: Sequence[str] = ()) -> dict[str, Any]:
     entry = {column: summary[column] for column in _COLUMNS[2:]} | {
         "status": "done",
-        "message": " ".join(summary["warnings"]),
+        "message": " ".join([*summary["warnings"], *remarks]),
     }
     if pulse := summary.get("pulse"):
         entry |= {column: pulse[column] for column in _PULSE_COLUMNS}
+        entry["min_flip_deg"] = pulse.get("min_flip_deg")
+        entry["baseline_nrmse"] = summary.get("baseline", {}).get("played_nrmse")
     return entry
 
 

@@ -1,7 +1,12 @@
 """Runs independent tasks on local processes or on a Dask cluster."""
 
-from collections.abc import Callable, Iterator, Mapping
+import logging
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterator, Mapping
 from concurrent.futures import as_completed
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from ptxdesign.errors import InputError, require_integer
@@ -10,19 +15,20 @@ Key = TypeVar("Key")
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS"), "1")
 _CONNECT_SECONDS = 10
+_PATIENCE_SECONDS = 2.0  # between looks at whether the cluster has any workers
+_WATCH_SECONDS = 0.1
 
 
 def run_tasks(
     function: Callable[[Any], Any], tasks: Mapping[Key, Any], workers: int | None, scheduler: str | None
-) -> Iterator[tuple[Key, Any]]:
+) -> Generator[tuple[Key, Any], None, None]:
     """Yield each key with `function(task)`, or with the exception that ended it, as they finish.
 
-    A task may run twice if its worker is lost, so it must be safe to repeat.
+    A task may run twice if its worker is lost, so it must be safe to repeat. Closing this ends local workers.
     """
     require_integer("--workers", workers, 1, 1024)
-    if not tasks:
-        return iter(())
-    return _on_cluster(function, tasks, scheduler) if scheduler else _on_processes(function, tasks, workers)
+    if tasks:
+        yield from _on_cluster(function, tasks, scheduler) if scheduler else _on_processes(function, tasks, workers)
 
 
 def _on_processes(
@@ -30,7 +36,9 @@ def _on_processes(
 ) -> Iterator[tuple[Key, Any]]:
     import loky
 
-    pool = loky.ProcessPoolExecutor(min(workers or loky.cpu_count(), len(tasks)), env=_ONE_THREAD)
+    pool = loky.ProcessPoolExecutor(
+        min(workers or loky.cpu_count(), len(tasks)), env=_ONE_THREAD, initializer=_end_with, initargs=(os.getpid(),)
+    )
     unfinished = dict(tasks)
     try:
         futures = {pool.submit(function, task): key for key, task in tasks.items()}
@@ -47,6 +55,18 @@ def _on_processes(
         yield from _on_processes(function, {key: task}, 1)
 
 
+def _end_with(parent: int) -> None:
+    """A worker must not go on writing after its batch was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(_WATCH_SECONDS)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's number
+        threading.Thread(target=watch, daemon=True).start()
+
+
 def _on_cluster(function: Callable[[Any], Any], tasks: Mapping[Key, Any], scheduler: str) -> Iterator[tuple[Key, Any]]:
     try:
         import distributed
@@ -60,9 +80,31 @@ def _on_cluster(function: Callable[[Any], Any], tasks: Mapping[Key, Any], schedu
         ) from error
     with client:
         futures = {client.submit(function, task, pure=False): key for key, task in tasks.items()}
-        for future in distributed.as_completed(futures, loop=client.loop):
+        for future in _as_they_finish(client, set(futures), scheduler):
             try:
                 outcome = future.result()
             except Exception as error:
                 outcome = error
             yield futures[future], outcome
+
+
+def _as_they_finish(client: Any, waiting: set[Any], scheduler: str) -> Iterator[Any]:
+    """With no workers it says so and waits on, since a queueing system may still start some."""
+    import distributed
+
+    had_workers = True
+    while waiting:
+        with client.as_current(), suppress(TimeoutError):
+            distributed.wait(waiting, _PATIENCE_SECONDS, "FIRST_COMPLETED")
+        finished = {future for future in waiting if future.done()}
+        waiting -= finished
+        yield from finished
+        has_workers = bool(finished or client.nthreads())
+        if had_workers and not has_workers:
+            logging.getLogger("ptxdesign").warning(
+                "The Dask scheduler at %s has no workers, so nothing runs yet. Start some with `dask worker %s`, "
+                "or stop this and leave out --scheduler.",
+                scheduler,
+                scheduler,
+            )
+        had_workers = has_workers

@@ -1,15 +1,23 @@
 import csv
 import os
+import shutil
+import signal
+import subprocess
+import sys
 import threading
 import time
 from pathlib import Path
 
+import psutil
 import pytest
 
 import cases
 import ptxdesign
 from ptxdesign import InputError, batch
 from ptxdesign.files.results.tables import write_table
+from ptxdesign.jobs.options import FIELDS, Options
+from ptxdesign.jobs.options import MANIFEST as MANIFEST_COLUMNS
+from ptxdesign.jobs.row_folders import folder_name
 from ptxdesign.jobs.typed_text import parse
 from ptxdesign.jobs.workers import run_tasks
 
@@ -127,3 +135,72 @@ def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(files):
         killer.join()
     assert lost and {row["status"] for row in remote} == {"done"}
     assert [row["nrmse"] for row in remote] == [row["nrmse"] for row in local]
+
+
+def test_a_released_batch_resumes_and_shows_the_played_error(run):
+    shutil.copytree(cases.ROOT / "tests/fixtures/release-0.1.0", ".", dirs_exist_ok=True)
+    before = {path: path.read_bytes() for path in Path("study-results").glob("*/*")}
+    assert "points: K = 2, played NRMSE 28.24%" in run("batch study.csv --no-report").stdout
+    assert {path: path.read_bytes() for path in Path("study-results").glob("*/*")} == before
+    assert not any(Path("study-results").glob("*kept*"))
+
+
+def test_every_option_that_a_row_sets_changes_its_folder(files):
+    values = {"file": "img.npy", "flag": True, "text": "x", "words": ("pdf",)}
+    names = {folder_name("a", Options(coils="maps.nii"))}
+    for name in MANIFEST_COLUMNS:
+        names.add(
+            folder_name("a", Options(**{"coils": "maps.nii", name: values.get(FIELDS[name].metadata["kind"], 3)}))
+        )
+    assert len(names) == len(MANIFEST_COLUMNS) + 1
+
+
+def test_a_batch_shows_warnings_and_spares_its_manifest_and_an_edited_table(files, run):
+    Path("results.csv").write_text("coils,K,solver,pulse,flip_deg,b1_units\nmaps.nii,1,mp,kt-points,5,nT/V\n")
+    assert "is an input" in run("batch results.csv --out .", status=2).stderr
+    Path("out").mkdir()
+    Path("out/results.csv").write_text("mine")
+    said = run("batch results.csv --out out --no-report").stdout
+    assert "SAR was not checked" in said and "results-kept.csv" in said
+    assert Path("out/results-kept.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_workers_end_with_their_batch(files, number):
+    Path("m.csv").write_text("coils,K,seed\n" + "".join(f"maps.nii,30,{seed}\n" for seed in range(40)))
+    with subprocess.Popen([sys.executable, "-m", "ptxdesign", "batch", "m.csv", "--workers", "1"]) as command:
+        family = []
+        while command.poll() is None and not any("LokyProcess" in " ".join(child.cmdline()) for child in family):
+            time.sleep(0.2)
+            family = psutil.Process(command.pid).children()
+        time.sleep(0.2)
+        command.send_signal(number)
+    assert command.returncode == (143 if number == signal.SIGTERM else -9)
+    for _ in range(600):
+        if not (living := [child for child in family if child.is_running() and child.status() != "zombie"]):
+            break
+        time.sleep(0.1)
+    for child in living:
+        child.kill()
+    assert not living
+
+
+def test_a_scheduler_without_workers_is_reported_and_waited_for(caplog, monkeypatch):
+    from distributed import LocalCluster
+
+    monkeypatch.setattr("ptxdesign.jobs.workers._PATIENCE_SECONDS", 0.05)
+    with LocalCluster(
+        n_workers=0, processes=False, protocol="tcp", host="127.0.0.1", dashboard_address=None
+    ) as cluster:
+
+        def start_a_worker_once_told():
+            for _ in range(600):
+                if "no workers" in caplog.text:
+                    break
+                time.sleep(0.05)
+            cluster.scale(1)
+
+        (starter := threading.Thread(target=start_a_worker_once_told)).start()
+        assert dict(run_tasks(abs, {"a": -2}, None, cluster.scheduler_address)) == {"a": 2}
+        starter.join()
+    assert caplog.text.count("has no workers") == 1

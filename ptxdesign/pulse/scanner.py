@@ -1,6 +1,7 @@
 """A site's limits, timing and conventions."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import InitVar, dataclass, fields, replace
 from itertools import permutations
 from numbers import Real
 from typing import Any
@@ -11,7 +12,12 @@ from ptxdesign.errors import InputError, are_whole_numbers, require_choice, requ
 from ptxdesign.physics.units import ROTATION_SIGNS
 
 _DIRECTIONS = {"R": (0, 1), "L": (0, -1), "A": (1, 1), "P": (1, -1), "S": (2, 1), "I": (2, -1)}
+_MOST_STEPS_TO_A_MICROSECOND = 100
 _LONGEST_DELAY_US = 1000  # real ones are a few µs
+# Far wider than any scanner. Beyond these the arithmetic overflows.
+_RANGES = dict.fromkeys(("max_grad", "max_slew", "max_volts", "max_watts", "max_sar"), (1e-12, np.inf))
+_RANGES |= {"reference_volts": (1e-6, 1e9), "b1_scale": (1e-6, 1e6)}
+_RANGES |= dict.fromkeys(("rf_dead_time_us", "rf_ringdown_us"), (0, 1e6))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,6 +34,9 @@ class Scanner:
     gradient_delay_us: by how much the gradients lag the RF: one value, or one for each of the scanner's axes.
     cp_phases_deg: each scanner channel's phase in the default (CP) mode.
     ini_magnitudes: "volts", or "normalised" to a peak of 1. ini_gradient_signs: a further ±1 on each axis.
+    conjugate_maps: read the maps conjugated, as --conjugate does. With both, they are conjugated once.
+    b1_scale: multiplies the maps as they are read: the flip angle measured over that predicted.
+    left_out: the keys that its file did not state. One that is made in Python states them all.
     """
 
     max_grad: float = 30.0
@@ -47,17 +56,25 @@ class Scanner:
     ini_gradient_signs: tuple[int, ...] = (1, 1, 1)
     gradient_delay_us: float | tuple[float, ...] | None = None
     cp_phases_deg: tuple[float, ...] | None = None
+    conjugate_maps: bool = False
+    b1_scale: float = 1.0
+    left_out: InitVar[Collection[str]] = ()
 
-    def __post_init__(self) -> None:
-        for name in ("max_grad", "max_slew", "max_volts", "max_watts", "max_sar", "reference_volts"):
+    def __post_init__(self, left_out: Collection[str]) -> None:
+        object.__setattr__(self, "left_out", frozenset(left_out))  # no key, so that it is neither saved nor compared
+        for name, (lowest, highest) in _RANGES.items():
+            require_number(name, value := getattr(self, name), zero_allowed=lowest == 0)
+            if value is not None and not lowest <= value <= highest:
+                raise InputError(f"{name} is {value:g}, which no scanner has. Check the number and its unit.")
+        for name in ("grad_raster_us", "rf_raster_us"):
             require_number(name, getattr(self, name))
-        for name in ("grad_raster_us", "rf_raster_us", "rf_dead_time_us", "rf_ringdown_us"):
-            require_number(name, getattr(self, name), zero_allowed="raster" not in name)
+        if not isinstance(self.conjugate_maps, bool):
+            raise InputError(f"conjugate_maps is {self.conjugate_maps!r}. Give true or false.")
         ratio = self.grad_raster_us / self.rf_raster_us
         if not (0.5 < ratio < 1001 and abs(ratio - round(ratio)) < 1e-9 and 1 <= self.grad_raster_us <= 1000):
             raise InputError(
                 f"grad_raster_us is {self.grad_raster_us:g} and rf_raster_us is {self.rf_raster_us:g}. "
-                "Give a gradient raster of 1 to 1000 µs that is a whole multiple of the RF raster."
+                "Both are in µs. Give a gradient raster of 1 to 1000 that is a whole multiple of the RF raster."
             )
         require_choice("rotation", self.rotation, ROTATION_SIGNS)
         require_choice("ini_magnitudes", self.ini_magnitudes, ("volts", "normalised"))
@@ -92,7 +109,22 @@ class Scanner:
     def from_table(cls, table: dict[str, Any]) -> "Scanner":
         """From TOML or JSON, which have lists for tuples."""
         values: dict[str, Any] = {key: tuple(item) if isinstance(item, list) else item for key, item in table.items()}
-        return cls(**values)
+        return cls(**values, left_out=[key.name for key in fields(cls) if key.name not in table])
+
+    @property
+    def stated(self) -> dict[str, Any]:
+        """Its keys, without those that only hold their default because its file left them out."""
+        left_out = vars(self)["left_out"]
+        return {
+            key.name: getattr(self, key.name)
+            for key in fields(self)
+            if key.name not in left_out or getattr(self, key.name) != key.default
+        }
+
+    def over(self, other: "Scanner") -> "Scanner":
+        """The keys that this one states, and the other's for the rest."""
+        stated = self.stated
+        return replace(other, **stated, left_out=vars(other)["left_out"] - set(stated))
 
     @property
     def raster(self) -> float:
@@ -112,6 +144,16 @@ class Scanner:
     def steps(self, microseconds: float) -> int:
         """Gradient rasters that cover this time."""
         return int(np.ceil(microseconds / self.grad_raster_us - 1e-9))
+
+    def whole_microseconds(self, steps: int) -> int:
+        """The fewest gradient rasters, from `steps` on, that an RF event may be delayed by in Pulseq."""
+        lengths = np.arange(steps, steps + _MOST_STEPS_TO_A_MICROSECOND) * self.grad_raster_us
+        return steps + int(np.argmax(np.abs(lengths - lengths.round()) < 1e-6))
+
+    @property
+    def dead_steps(self) -> int:
+        """The gradient rasters before an RF event may start."""
+        return self.whole_microseconds(self.steps(self.rf_dead_time_us))
 
     def axes_matrix(self) -> np.ndarray:
         """(3, 3): takes a world vector to the scanner's axes. Its transpose goes back."""

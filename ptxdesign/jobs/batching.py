@@ -112,6 +112,8 @@ def _success(summary: dict[str, Any], remarks: Sequence[str] = ()) -> dict[str, 
         "status": "done",
         "message": " ".join([*summary["warnings"], *remarks]),
     }
+    if not summary["K"]:  # free waveforms have no weights
+        entry["energy"] = None
     if pulse := summary.get("pulse"):
         entry |= {column: pulse[column] for column in _PULSE_COLUMNS}
         entry["min_flip_deg"] = pulse.get("min_flip_deg")

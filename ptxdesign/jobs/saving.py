@@ -14,12 +14,13 @@ from ptxdesign.files.results.designs import read_design, write_design
 from ptxdesign.files.results.ledger import Ledger, sha256_of
 from ptxdesign.files.results.output import Folder, publish, write_json
 from ptxdesign.files.results.remarks import tell
+from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.destination import FIGURE_ENDINGS, SIMULATION_FILES, check_destination, check_figures, paths_of
 from ptxdesign.jobs.exporting import write_exports
 from ptxdesign.jobs.inputs import as_list
 from ptxdesign.jobs.options import Options
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.outcome import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign, SiteDesign
 
 _OF_A_SUBJECT, _OF_A_PULSE = "excitation|flip_angle", r"waveforms|trajectory|slice_profile|frequency|stack_\w+"
 _PULSE_FILES = r"pulse(-\d+)?\.(npz|seq|ini)|shim\.csv"
@@ -58,6 +59,8 @@ def save(
         write_json(folder / "summary.json", design.summary())
         if isinstance(design, PulseDesign):
             write_exports(folder, design)
+        if isinstance(design, SiteDesign) and design.shim:
+            write_table(folder / "shim.csv", [channel._asdict() for channel in design.shim])
         if not no_report:
             _write_report(design, folder, formats, width)
 

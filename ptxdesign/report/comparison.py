@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import FigureBase
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
+from ptxdesign.physics.sar import channel_watts
 from ptxdesign.placement.outcome import Design
+from ptxdesign.pulse.outcome import PulseDesign
+from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.report.images import error_of, views_of
 from ptxdesign.report.kspace import draw_placement
-from ptxdesign.report.style import is_narrow, new_figure, set_aspect, solver_look, styled
+from ptxdesign.report.style import is_narrow, letter_panels, new_figure, set_aspect, solver_look, styled
 from ptxdesign.report.views import Layer
 
 
@@ -38,21 +41,42 @@ def plot_error_against_k(designs: Sequence[Design], axes: Axes | None = None) ->
     return axes
 
 
+def _costs(designs: Sequence[Design]) -> tuple[str, list[float]]:
+    """The most telling cost that is known for every design, and its label."""
+    pulses = [design for design in designs if isinstance(design, PulseDesign)]
+    known: dict[str, list[float | None]] = {
+        "local SAR (W/kg)": [design.playback.usage.sar.value for design in pulses],
+        "largest channel power (W)": [design.playback.usage.power.value for design in pulses],
+        "RF energy of all channels (mJ)": [_millijoules(design.pulse) for design in pulses],
+    }
+    for label, costs in known.items():
+        if len(stated := [cost for cost in costs if cost is not None]) == len(designs):
+            return label, stated
+    return "RF energy ‖weights‖²", [design.energy for design in designs]
+
+
+def _millijoules(pulse: Pulse) -> float | None:
+    watts_over_a_second = channel_watts(pulse.rf, pulse.dt, 1.0)
+    return 1000 * float(watts_over_a_second.sum()) if pulse.in_volts else None
+
+
 @styled()
 def plot_tradeoff(designs: Sequence[Design], axes: Axes | None = None) -> Axes:
-    """NRMSE against RF energy, each point marked with its ridge."""
-    axes = axes or only_axes(new_figure("single"))
+    """NRMSE against SAR, power or RF energy, whichever is known first. Each point is marked with its ridge."""
+    axes, (label, costs) = axes or only_axes(new_figure("single")), _costs(designs)
+    errors = [100 * (design.playback if isinstance(design, PulseDesign) else design).nrmse for design in designs]
+    points = dict(zip(designs, zip(costs, errors, strict=True), strict=True))
     for look, own in _by_solver(designs):
-        axes.plot([design.energy for design in own], [100 * design.nrmse for design in own], **look)
+        axes.plot(*np.array([points[design] for design in own]).T, **look)
     for number, design in enumerate(designs):
-        axes.annotate(
-            f"{design.ridge:g}",
-            (design.energy, 100 * design.nrmse),
-            (3, 4) if number % 2 else (-10, -9),
-            textcoords="offset points",
-            fontsize=6,
-        )
-    axes.set(xlabel="RF energy ‖weights‖²", ylabel="NRMSE (%)", xscale="log", title="Labels give the ridge")
+        offset = (3, 4) if number % 2 else (-10, -9)
+        axes.annotate(f"{design.ridge:g}", points[design], offset, textcoords="offset points", fontsize=6)
+    played = "played " * any(isinstance(design, PulseDesign) for design in designs)
+    axes.set(xlabel=label, ylabel=f"{played}NRMSE (%)", xscale="log", title="Labels give the ridge")
+    if played:  # watts read best as plain numbers
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if max(costs) > 4 * min(costs) else MaxNLocator(5))
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.margins(0.12)
     axes.legend()
     return axes
@@ -84,4 +108,4 @@ def plot_side_by_side(designs: Sequence[Design], figure: FigureBase | None = Non
         axes.set_xlabel("")
     for image, layer, column in zip(images, layers, cells.T, strict=False):
         layer.colour_bar(image, column, location="bottom", aspect=14, pad=0.02, fraction=0.04)
-    return figure
+    return letter_panels(figure, list(cells[:, 0]))

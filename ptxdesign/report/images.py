@@ -1,18 +1,23 @@
-"""Maps of the excitation, the played flip angle and the coil channels."""
+"""Maps of the excitation and the coil channels."""
 
 import numpy as np
 from matplotlib.figure import FigureBase
+from matplotlib.image import AxesImage
 
 from ptxdesign.physics.subject import Subject
 from ptxdesign.placement.outcome import Design, Pattern
-from ptxdesign.pulse.playback import Playback
-from ptxdesign.report.style import BLUE, VERMILION, is_narrow, new_figure, set_aspect, styled
+from ptxdesign.pulse.outcome import SiteDesign
+from ptxdesign.report.style import is_narrow, letter_panels, new_figure, set_aspect, styled
 from ptxdesign.report.verdict import design_name
 from ptxdesign.report.views import Layer, Views
 
 
 def views_of(pattern: Pattern) -> Views:
     return Views(pattern.grid, pattern.mask, np.abs(pattern.target))
+
+
+def is_flat(values: np.ndarray) -> bool:
+    return bool(np.abs(values - values[0]).max() < 1e-9)
 
 
 def error_of(pattern: Pattern, magnitude: bool) -> np.ndarray:
@@ -25,14 +30,19 @@ def error_of(pattern: Pattern, magnitude: bool) -> np.ndarray:
 
 @styled()
 def plot_excitation(design: Design, figure: FigureBase | None = None, *, subject: int = 0) -> FigureBase:
-    """Magnitude and phase of the excitation, beside the target and the error."""
+    """Magnitude and phase of the excitation, beside the error and the target. A flat target gives way to CP."""
     figure, pattern = figure or new_figure(), design.patterns[subject]
-    peak = max(np.abs(pattern.target).max(), np.abs(pattern.excitation).max())
+    sizes = {"Excitation": np.abs(pattern.excitation)}
+    if not is_flat(np.abs(pattern.target)):
+        sizes = {"Target": np.abs(pattern.target)} | sizes
+    elif isinstance(design, SiteDesign) and design.baseline is not None and design.baseline.playback is None:
+        default = design.baseline.patterns[subject]
+        sizes = {f"CP mode: NRMSE {default.nrmse:.1%}": np.abs(default.excitation)} | sizes
+    limits = 0, max(np.abs(pattern.target).max(), *(size.max() for size in sizes.values()))
     error = error_of(pattern, design.magnitude)
     largest = np.abs(error).max() or 1
     layers = [
-        Layer("Target", np.abs(pattern.target), "|d| (target units)", "viridis", (0, peak)),
-        Layer("Excitation", np.abs(pattern.excitation), "|m| (target units)", "viridis", (0, peak)),
+        *(Layer(title, size, "magnitude (target units)", "viridis", limits) for title, size in sizes.items()),
         Layer("Error", error, "|m| − |d|", "RdBu_r", (-largest, largest))
         if design.magnitude
         else Layer("Error", error, "|m − d|", "magma", (0, largest)),
@@ -43,10 +53,11 @@ def plot_excitation(design: Design, figure: FigureBase | None = None, *, subject
     if len(views.normals) == 3:
         set_aspect(figure, (0.52 if is_narrow(figure) else 0.28) * len(layers))
         for layer, row in zip(layers, figure.subplots(len(layers), 3), strict=True):
-            _three_views(views, layer, row, is_narrow(figure))
+            placement = {"location": "bottom", "aspect": 35, "shrink": 0.7} if is_narrow(figure) else {"shrink": 0.9}
+            layer.colour_bar(three_views(views, layer, row, is_narrow(figure)), row, **placement)
     else:
-        columns = 2 if design.magnitude or is_narrow(figure) else 3
-        if columns == 2 and not design.magnitude:
+        columns = 2 if len(layers) == 4 or is_narrow(figure) else 3
+        if columns == 2 and len(layers) == 5:
             layers.append(layers.pop(2))
         rows, normal = -(-len(layers) // columns), views.normals[0]
         set_aspect(figure, 0.03 + rows / columns * (0.17 + 0.6 * views.aspect(normal)))
@@ -54,48 +65,21 @@ def plot_excitation(design: Design, figure: FigureBase | None = None, *, subject
             axes = figure.add_subplot(rows, columns, number, title=layer.title)
             layer.colour_bar(views.draw(axes, layer, normal), axes, shrink=0.8)
     figure.suptitle(f"{design_name(design)}: NRMSE {pattern.nrmse:.2%}")
-    return figure
+    return letter_panels(figure)
 
 
-def _three_views(views: Views, layer: Layer, row: np.ndarray, narrow: bool) -> None:
+def three_views(views: Views, layer: Layer, row: np.ndarray, narrow: bool) -> AxesImage:
+    """The layer's title stands over the middle one."""
     for axes, normal in zip(row, views.normals, strict=True):
         image = views.draw(axes, layer, normal)
-        axes.set_title(f"{layer.title}\n{views.position(normal)}", fontsize=6 if narrow else 7)
+        title = f"{layer.title}\n" * (axes is row[1]) + views.position(normal)
+        axes.set_title(title, fontsize=6 if narrow else 7)
         if narrow:
             axes.tick_params(labelsize=5, pad=1)
             for axis in (axes.xaxis, axes.yaxis):
                 axis.set_label_text(axis.get_label_text(), fontsize=6)
                 axis.labelpad = 0
-    layer.colour_bar(image, row, **({"location": "bottom", "aspect": 35, "shrink": 0.7} if narrow else {"shrink": 0.9}))
-
-
-@styled()
-def plot_flip_angle(playback: Playback, figure: FigureBase | None = None, *, subject: int = 0) -> FigureBase:
-    """The flip angle from the Bloch simulation, and its histogram over the FOX."""
-    figure, pattern = figure or new_figure(), playback.patterns[subject]
-    played, wanted, views = np.abs(pattern.excitation), np.abs(pattern.target), views_of(pattern)
-    limits = min(played.min(), 0.8 * wanted.min()), max(played.max(), 1.2 * wanted.min())
-    layer = Layer("Flip angle", played, "flip angle (°)", "viridis", limits)
-    if len(views.normals) == 3:
-        set_aspect(figure, 0.95 if is_narrow(figure) else 0.55)
-        cells = figure.add_gridspec(2, 3)
-        _three_views(
-            views, layer, np.array([figure.add_subplot(cells[0, column]) for column in range(3)]), is_narrow(figure)
-        )
-        histogram = figure.add_subplot(cells[1, :])
-    else:
-        set_aspect(figure, 1.3 if is_narrow(figure) else 0.4)
-        axes, histogram = figure.subplots(*((2, 1) if is_narrow(figure) else (1, 2)))
-        layer.colour_bar(views.draw(axes, layer, views.normals[0]), axes)
-    histogram.hist(played, bins=60, range=limits, color=BLUE, label="played")
-    if np.ptp(wanted) < 1e-9:
-        histogram.axvline(wanted[0], color=VERMILION, label="target")
-    else:
-        histogram.hist(wanted, bins=60, range=limits, color=VERMILION, histtype="step", label="target")
-    histogram.set(xlabel="flip angle (°)", ylabel="voxels")
-    histogram.legend()
-    figure.suptitle(f"Bloch simulation: NRMSE {pattern.nrmse:.2%}")
-    return figure
+    return image
 
 
 @styled()

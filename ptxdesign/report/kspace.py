@@ -10,8 +10,20 @@ from ptxdesign.physics.units import HZ_PER_MT, ROTATION_SIGNS
 from ptxdesign.placement.outcome import Design
 from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.waveform import Pulse
-from ptxdesign.report.style import BLUE, GREY, VERMILION, is_narrow, new_figure, set_aspect, solver_look, styled
+from ptxdesign.report.style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    is_narrow,
+    letter_panels,
+    new_figure,
+    set_aspect,
+    solver_look,
+    styled,
+)
 from ptxdesign.report.views import axis_name
+
+_FEW_PLACES = 40
 
 
 def _planes(figure: FigureBase, dimensions: int) -> list[tuple[Axes, list[int]]]:
@@ -47,7 +59,7 @@ def plot_kspace(design: Design, figure: FigureBase | None = None) -> FigureBase:
     for axes, pair in _planes(figure, len(design.candidates.frame)):
         draw_placement(axes, design, pair)
     figure.suptitle(f"{design.solver}, K = {design.K}\ngrey: candidates; area: RF amplitude")
-    return figure
+    return letter_panels(figure)
 
 
 def trajectory(pulse: Pulse) -> np.ndarray:
@@ -68,7 +80,8 @@ def plot_trajectory(played: Pulse | PulseDesign, figure: FigureBase | None = Non
     k, sounding = (trajectory(pulse) @ frame.T).round(6), pulse.rf.any(1)
     for axes, pair in _planes(figure, 3):
         axes.plot(*k[:, pair].T, color=GREY, linewidth=0.7)
-        axes.plot(*np.unique(k[sounding][:, pair], axis=0).T, ".", color=BLUE, markersize=2 if pulse.slab else 6)
+        visited = np.unique(k[sounding][:, pair], axis=0)
+        axes.plot(*visited.T, ".", color=BLUE, markersize=2 if len(visited) > _FEW_PLACES else 6)
         axes.plot(0, 0, "+", color=VERMILION, markersize=7)
         if isinstance(played, PulseDesign):
             for number, place in enumerate(played.k @ frame[pair].T, 1):
@@ -76,4 +89,4 @@ def plot_trajectory(played: Pulse | PulseDesign, figure: FigureBase | None = Non
         axes.margins(0.15)
         _label(axes, frame[pair])
     figure.suptitle("k trajectory\nblue: RF on; cross: end of the pulse")
-    return figure
+    return letter_panels(figure)

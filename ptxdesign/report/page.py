@@ -9,16 +9,21 @@ from typing import Any, NamedTuple
 from jinja2 import Environment, PackageLoader
 
 from ptxdesign.placement.outcome import Design
-from ptxdesign.pulse.outcome import PulseDesign
+from ptxdesign.pulse.outcome import PulseDesign, SiteDesign, worst_voxel
 from ptxdesign.pulse.playback import Playback
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.report.comparison import only_axes, plot_error_against_k, plot_side_by_side, plot_tradeoff
-from ptxdesign.report.images import plot_excitation, plot_flip_angle
+from ptxdesign.report.flip_angles import plot_flip_angle, plot_frequency_response
+from ptxdesign.report.images import plot_excitation
 from ptxdesign.report.kspace import plot_kspace, plot_trajectory
 from ptxdesign.report.style import new_figure, save_figure
-from ptxdesign.report.verdict import design_lines, design_name
+from ptxdesign.report.tables import Table, fragility_table, gain_table, shim_table
+from ptxdesign.report.verdict import Lines, design_lines, design_name
 from ptxdesign.report.waveforms import plot_slice_profile, plot_waveforms
 from ptxdesign.runtime import tracked
+
+# The terminal's lines that the page has as tables.
+_IN_TABLES = ("CP mode", "", "Fragility", "Shim")
 
 
 class Plot(NamedTuple):
@@ -28,23 +33,27 @@ class Plot(NamedTuple):
 
 
 def design_plots(design: Design) -> Iterator[Plot]:
-    for subject, (suffix, whose) in enumerate(_subject_labels(design)):
-        yield Plot(f"excitation{suffix}", f"Excitation{whose}", partial(plot_excitation, design, subject=subject))
-    if design.K:
-        yield Plot("kspace", "Placement", partial(plot_kspace, design))
+    """What a pulse really does comes first."""
     if isinstance(design, PulseDesign):
         yield from playback_plots(design.playback, design)
+    for subject, (suffix, whose) in enumerate(_subject_labels(design)):
+        heading = "Excitation as predicted" if isinstance(design, PulseDesign) else "Excitation"
+        yield Plot(f"excitation{suffix}", heading + whose, partial(plot_excitation, design, subject=subject))
+    if design.K:
+        yield Plot("kspace", "Placement", partial(plot_kspace, design))
 
 
 def playback_plots(playback: Playback, played: Pulse | PulseDesign) -> Iterator[Plot]:
-    yield Plot("waveforms", "Waveforms", partial(plot_waveforms, playback.pulse))
-    yield Plot("trajectory", "Trajectory", partial(plot_trajectory, played))
+    design = played if isinstance(played, PulseDesign) else None
     for subject, (suffix, whose) in enumerate(_subject_labels(playback)):
-        yield Plot(
-            f"flip_angle{suffix}", f"Played flip angle{whose}", partial(plot_flip_angle, playback, subject=subject)
-        )
+        draw = partial(plot_flip_angle, design or playback, subject=subject)
+        yield Plot(f"flip_angle{suffix}", f"Played flip angle{whose}", draw)
+    if design is not None and design.fragility is not None:
+        yield Plot("frequency", "Flip angle against frequency", partial(plot_frequency_response, design))
     if playback.profile is not None:
         yield Plot("slice_profile", "Slice profile", partial(plot_slice_profile, playback))
+    yield Plot("waveforms", "Waveforms", partial(plot_waveforms, playback.pulse))
+    yield Plot("trajectory", "Trajectory", partial(plot_trajectory, played))
 
 
 def comparison_plots(designs: Sequence[Design]) -> list[Plot]:
@@ -74,14 +83,40 @@ def write_plots(plots: Sequence[Plot], folder: Path, formats: Sequence[str], wid
 
 
 def write_report(design: Design, folder: Path, formats: Sequence[str], width: str) -> None:
-    plots = list(design_plots(design))
+    playback = design.playback if isinstance(design, PulseDesign) else None
+    lines = [(label, text) for label, text in design_lines(design) if label not in _IN_TABLES]
+    write_page(design, playback, lines, list(design_plots(design)), folder, formats, width)
+
+
+def write_page(
+    design: Design,
+    playback: Playback | None,
+    lines: Lines,
+    plots: Sequence[Plot],
+    folder: Path,
+    formats: Sequence[str],
+    width: str,
+    table: Table | None = None,
+) -> None:
+    """The figures and report.html. `table` is a long one, which is shown folded after the pictures."""
     write_plots(plots, folder, formats, width)
+    baseline = getattr(design, "baseline", None)
+    tables = [] if baseline is None else [gain_table(design, playback, baseline)]
+    if isinstance(design, PulseDesign) and design.fragility is not None:
+        tables.append(fragility_table(design.playback, design.fragility))
+    if isinstance(design, SiteDesign) and design.shim:
+        tables.append(shim_table(design.shim))
     template = Environment(loader=PackageLoader("ptxdesign.report", "."), autoescape=True).get_template("page.html")
     page = template.render(
         design=design,
         title=design_name(design),
-        playback=design.playback if isinstance(design, PulseDesign) else None,
-        lines=design_lines(design),
+        playback=playback,
+        duration_ms=playback and playback.summary()["duration_ms"],
+        baseline=baseline,
+        worst=worst_voxel((playback or design).patterns),
+        lines=lines,
+        tables=tables,
+        folded=table and Table(*table),
         record=design.record,
         narrow=width == "single",
         pictures=[

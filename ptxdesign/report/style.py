@@ -4,12 +4,14 @@ import base64
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from string import ascii_lowercase
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure, FigureBase
 
 from ptxdesign.errors import require_choice
@@ -77,6 +79,19 @@ def set_aspect(figure: FigureBase, height_over_width: float) -> None:
     """Only figures from `new_figure` are resized. A caller's own keeps its size."""
     if isinstance(figure, Figure) and figure.get_label() == "ptxdesign":
         figure.set_figheight(figure.get_figwidth() * height_over_width)
+
+
+def letter_panels(figure: FigureBase, panels: Sequence[Axes] | None = None) -> FigureBase:
+    """Marks the panels a, b, c, but only in a figure from `new_figure`: a caller's own may have other panels."""
+    if panels is None:
+        drawn = (child for child in figure.get_children() if isinstance(child, Axes) and child.axison)
+        panels = [axes for axes in drawn if axes.get_label() != "<colorbar>"]
+    if figure.get_label() == "ptxdesign" and 1 < len(panels) <= len(ascii_lowercase):
+        for letter, axes in zip(ascii_lowercase, panels, strict=False):
+            axes.annotate(
+                f"({letter})", (0, 1), (-2, 4), xycoords="axes fraction", textcoords="offset points", ha="right"
+            )
+    return figure
 
 
 def save_figure(figure: Figure, path: str | os.PathLike[str]) -> None:

@@ -12,6 +12,9 @@ from ptxdesign.physics.grid import VoxelGrid
 
 # Phase is noise below this share of the peak.
 _FAINT = 0.1
+# Around the FOX, as a share of its larger extent: room for the letters that name the sides.
+_MARGIN = 0.12
+_SIDES = ("LR", "PA", "IS")
 
 
 def axis_name(direction: np.ndarray) -> str:
@@ -61,13 +64,14 @@ class Views:
         )
 
     def aspect(self, normal: int) -> float:
-        width, height = np.delete((self._high - self._low + 3) * self._steps, normal)
+        width, height = np.delete((self._high - self._low + 1) * self._steps, normal) + 2 * self._margin_mm(normal)
         return float(np.clip(height / width, 0.5, 1.4))
 
     def position(self, normal: int) -> str:
         return f"{axis_name(self._directions[normal])} = {round(self._mm(normal, self._cut[normal]))} mm"
 
-    def draw(self, axes: Axes, layer: Layer, normal: int) -> AxesImage:
+    def draw(self, axes: Axes, layer: Layer, normal: int, *, marks: bool = True) -> AxesImage:
+        """`marks` names the sides, such as L and R, taking the world axes as RAS."""
         across, up = (axis for axis in range(3) if axis != normal)
         plane = self._volume(layer.values).take(self._cut[normal], normal)
         left, right, bottom, top = (
@@ -85,11 +89,19 @@ class Views:
             vmax=high if high > low else low + 1,
             interpolation="none",
         )
+        margin = self._margin_mm(normal)
         for axis, letter in ((across, "x"), (up, "y")):
-            limits = self._mm(axis, self._low[axis] - 1.5), self._mm(axis, self._high[axis] + 1.5)
+            limits = self._mm(axis, self._low[axis] - 0.5) - margin, self._mm(axis, self._high[axis] + 0.5) + margin
             axes.set(**{f"{letter}lim": limits, f"{letter}label": f"{axis_name(self._directions[axis])} (mm)"})
         axes.locator_params(nbins=4)
+        if marks:
+            places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.955))
+            for (x, y), side in zip(places, _SIDES[across] + _SIDES[up], strict=True):
+                axes.text(x, y, side, transform=axes.transAxes, ha="center", va="center_baseline", fontsize=5.5)
         return image
+
+    def _margin_mm(self, normal: int) -> float:
+        return _MARGIN * float(np.delete((self._high - self._low + 1) * self._steps, normal).max())
 
     def _mm(self, axis: int, index: float) -> float:
         return float(self._origin[axis] + index * self._steps[axis])

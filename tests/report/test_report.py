@@ -59,7 +59,7 @@ def test_a_saved_version_1_result_opens_whole_and_redraws(run):
     assert [tag for tag, _ in page.tags].count("img") == 6
     order = [
         page.text.index(words)
-        for words in ("Played NRMSE", "Margin", "Excitation", "Placement", "Waveforms", "Inputs", "Settings")
+        for words in ("Played NRMSE", "Played flip angle", "Margin", "Waveforms", "Excitation", "Placement", "Inputs")
     ]
     assert order == sorted(order) and f"{100 * replayed.nrmse:.2f}%" in page.text
 
@@ -124,6 +124,7 @@ def test_a_pulse_without_locations_is_saved_and_drawn_with_its_bands(case):
     points = design(case.maps, K=2, solver="mp", pulse="kt-points", flip_deg=5, b1_units="nT/V")
     bands = (Band("pass", -100, 0.03, 5, 4, 6), Band("pass", 100, 0.02, 5, 3, 6), Band("stop", -1400, None, 0.2, 0, 1))
     free = replace(points, k=points.k[:0], weights=points.weights[:0], solver="free", model="bloch", bands=bands)
+    free = replace(free, slice_nrmse=0.04)
     ptxdesign.save(free, "out", width="single")
     summary = ptxdesign.load_design("out").summary()
     assert summary == free.summary() and summary["pulse"]["worst_pass_band"]["offset_hz"] == -100

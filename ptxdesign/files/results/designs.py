@@ -1,4 +1,4 @@
-"""design.npz: the locations and weights, and all that redraws the report."""
+"""design.npz: the locations and weights, and all that redraws the report. Keys added since 0.1.0 are optional."""
 
 import json
 import os
@@ -15,90 +15,182 @@ from ptxdesign.files.stored import reading
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.placement.outcome import Design, Pattern
-from ptxdesign.pulse.outcome import Band, PulseDesign, with_playback
+from ptxdesign.pulse.baseline import Baseline
+from ptxdesign.pulse.fragility import Fragility, FrequencyResponse
+from ptxdesign.pulse.outcome import Band, PulseDesign, SiteDesign, at_site, with_playback
 from ptxdesign.pulse.playback import Playback, SliceProfile
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.usage import Usage, Usages
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.record import Record
 
+Arrays = dict[str, Any]
+Details = dict[str, Any]
+"""What is stored as JSON text."""
+
 _SCALARS = ("nrmse", "error_l2", "objective", "solver", "magnitude", "ridge", "seconds")
 
 
 def write_design(path: Path, design: Design) -> None:
-    grid = design.candidates
-    arrays: dict[str, Any] = {name: getattr(design, name) for name in ("k", "weights", *_SCALARS)}
-    arrays |= {"grid_frame": grid.frame, "grid_size": grid.size, "grid_fov_mm": grid.fov_mm}
-    details: dict[str, Any] = {
-        "record": dict(design.record),
-        "subjects": [[pattern.name, pattern.nrmse] for pattern in design.patterns],
-    }
-    for n, pattern in enumerate(design.patterns):
-        arrays |= {f"affine_{n}": pattern.grid.affine, f"mask_{n}": pattern.mask}
-        arrays |= {f"target_{n}": pattern.target, f"excitation_{n}": pattern.excitation}
+    arrays, details = design_contents(design)
+    if isinstance(design, SiteDesign):
+        details["scanner"] = asdict(design.scanner)
+        if design.baseline is not None:
+            of_baseline, details["baseline"] = _baseline_contents(design.baseline)
+            arrays |= of_baseline
     if isinstance(design, PulseDesign):
-        playback = design.playback
-        arrays |= {f"played_deg_{n}": pattern.excitation for n, pattern in enumerate(playback.patterns)}
-        if playback.profile is not None:
-            arrays |= {"profile_offsets": playback.profile.offsets, "profile_mxy": playback.profile.transverse}
-            arrays["profile_deg"] = playback.profile.played_deg
-        details |= {"scanner": asdict(design.scanner), "played": playback.summary()}
-        details |= {"model": design.model, "bands": [asdict(band) for band in design.bands]}
-        details["has_raster_pulse"] = (coarse := design.raster_pulse) is not None
-        if coarse is not None and coarse is not design.pulse:
-            arrays |= {"raster_rf": coarse.rf, "raster_gradient": coarse.gradient, "raster_dt": coarse.dt}
+        arrays |= playback_arrays(design.playback)
+        details |= {
+            "played": design.playback.summary(),
+            "model": design.model,
+            "slice_nrmse": design.slice_nrmse,
+            "bands": [asdict(band) for band in design.bands],
+            "fragility": design.fragility and asdict(design.fragility),
+            "has_raster_pulse": design.raster_pulse is not None,
+        }
+        if design.raster_pulse is not None and design.raster_pulse.dt != design.pulse.dt:
+            arrays |= _samples(design.raster_pulse, "raster")
+    write_contents(path, arrays, details)
+
+
+def write_contents(path: Path, arrays: Arrays, details: Details) -> None:
     write_archive(path, arrays | {"details": as_json(details)})
 
 
+def design_contents(design: Design) -> tuple[Arrays, Details]:
+    """The part that every kind of design has."""
+    grid = design.candidates
+    arrays = {name: getattr(design, name) for name in ("k", "weights", *_SCALARS)}
+    arrays |= {"grid_frame": grid.frame, "grid_size": grid.size, "grid_fov_mm": grid.fov_mm}
+    for n, pattern in enumerate(design.patterns):
+        arrays |= {f"affine_{n}": pattern.grid.affine, f"mask_{n}": pattern.mask}
+        arrays |= {f"target_{n}": pattern.target, f"excitation_{n}": pattern.excitation}
+    subjects = [[pattern.name, pattern.nrmse] for pattern in design.patterns]
+    return arrays, {"record": dict(design.record), "subjects": subjects}
+
+
+def playback_arrays(playback: Playback, prefix: str = "") -> Arrays:
+    arrays: Arrays = {f"{prefix}played_deg_{n}": pattern.excitation for n, pattern in enumerate(playback.patterns)}
+    if (profile := playback.profile) is not None:
+        parts = {"offsets": profile.offsets, "mxy": profile.transverse, "deg": profile.played_deg}
+        arrays |= {f"{prefix}profile_{name}": values for name, values in parts.items()}
+    return arrays
+
+
+def _samples(pulse: Pulse, name: str) -> Arrays:
+    return {f"{name}_rf": pulse.rf, f"{name}_gradient": pulse.gradient, f"{name}_dt": pulse.dt}
+
+
+def _baseline_contents(baseline: Baseline) -> tuple[Arrays, Details]:
+    details = {name: getattr(baseline, name) for name in ("phases_deg", "phases_from", "nrmse", "energy")}
+    if (playback := baseline.playback) is None:
+        arrays = {f"baseline_excitation_{n}": pattern.excitation for n, pattern in enumerate(baseline.patterns)}
+        return arrays, details | {"subjects": [pattern.nrmse for pattern in baseline.patterns]}
+    arrays = playback_arrays(playback, "baseline_") | _samples(playback.pulse, "baseline")
+    return arrays, details | {"played": playback.summary(), "centre": playback.pulse.centre}
+
+
+def design_file(path: str | os.PathLike[str]) -> Path:
+    return Path(path) / "design.npz" if Path(path).is_dir() else Path(path)
+
+
+def open_design(file: Path) -> tuple[Arrays, Details]:
+    """Call it, and what builds on it, inside `reading`."""
+    arrays = read_archive(file, ("k", "weights", "details"), "design", may_be_empty=("k", "weights"))
+    return arrays, json.loads(str(arrays["details"]))
+
+
 def read_design(path: str | os.PathLike[str]) -> Design:
-    file = Path(path) / "design.npz" if Path(path).is_dir() else Path(path)
-    with reading(file, "design"):
-        arrays = read_archive(file, ("k", "weights", "details"), "design", may_be_empty=("k", "weights"))
-        details = json.loads(str(arrays["details"]))
-        design = Design(
-            k=arrays["k"].reshape(len(arrays["weights"]), 3),
-            weights=arrays["weights"],
-            candidates=KSpaceGrid(arrays["grid_frame"], arrays["grid_size"].item(), arrays["grid_fov_mm"].item()),
-            patterns=tuple(_pattern(arrays, n, name, nrmse) for n, (name, nrmse) in enumerate(details["subjects"])),
-            record=Record(**details["record"]),
-            **{name: arrays[name].item() for name in _SCALARS},
-        )
-        if "played" not in details:
-            return design
-        playback, scanner = _playback(file, design, arrays, details["played"]), Scanner.from_table(details["scanner"])
-        on_raster = details.get("has_raster_pulse", np.isclose(playback.pulse.dt, scanner.raster, atol=0))
-        return with_playback(
-            design,
-            playback=playback,
-            scanner=scanner,
-            raster_pulse=_raster_pulse(playback.pulse, arrays) if on_raster else None,
-            model=details.get("model", "small-tip"),
-            bands=tuple(Band(**band) for band in details.get("bands", ())),
-        )
+    with reading(file := design_file(path), "design"):
+        return whole_design(file, *open_design(file))
 
 
-def _raster_pulse(pulse: Pulse, arrays: dict[str, np.ndarray]) -> Pulse:
-    if "raster_rf" not in arrays:
-        return pulse
-    return replace(pulse, rf=arrays["raster_rf"], gradient=arrays["raster_gradient"], dt=arrays["raster_dt"].item())
+def whole_design(file: Path, arrays: Arrays, details: Details) -> Design:
+    design = design_from(arrays, details)
+    if "scanner" not in details:
+        return design
+    scanner = Scanner.from_table(details["scanner"])
+    if "played" not in details:
+        return at_site(design, scanner, _baseline(None, design, arrays, details))
+    pulse = read_npz(file.with_name("pulse.npz"))
+    coarse = _with_samples(pulse, arrays, "raster") if "raster_rf" in arrays else pulse
+    on_raster = details.get("has_raster_pulse", np.isclose(pulse.dt, scanner.raster, atol=0))
+    return with_playback(
+        design,
+        playback=playback_from(pulse, design, arrays, details["played"]),
+        scanner=scanner,
+        raster_pulse=coarse if on_raster else None,
+        model=details.get("model", "small-tip"),
+        slice_nrmse=details.get("slice_nrmse"),
+        bands=tuple(Band(**band) for band in details.get("bands", ())),
+        baseline=_baseline(pulse, design, arrays, details),
+        fragility=_fragility(details.get("fragility")),
+    )
 
 
-def _pattern(arrays: dict[str, np.ndarray], n: int, name: str, nrmse: float) -> Pattern:
+def design_from(arrays: Arrays, details: Details) -> Design:
+    return Design(
+        k=arrays["k"].reshape(*arrays["weights"].shape[:-1], 3),
+        weights=arrays["weights"],
+        candidates=KSpaceGrid(arrays["grid_frame"], arrays["grid_size"].item(), arrays["grid_fov_mm"].item()),
+        patterns=tuple(_pattern(arrays, n, name, nrmse) for n, (name, nrmse) in enumerate(details["subjects"])),
+        record=Record(**details["record"]),
+        **{name: arrays[name].item() for name in _SCALARS},
+    )
+
+
+def _pattern(arrays: Arrays, n: int, name: str, nrmse: float) -> Pattern:
     mask = arrays[f"mask_{n}"]
     target, excitation = (arrays[f"{key}_{n}"].reshape(mask.sum()) for key in ("target", "excitation"))
     return Pattern(name, VoxelGrid(mask.shape, arrays[f"affine_{n}"]), mask, target, excitation, nrmse)
 
 
-def _playback(file: Path, design: Design, arrays: dict[str, np.ndarray], played: dict[str, Any]) -> Playback:
+def playback_from(pulse: Pulse, design: Design, arrays: Arrays, played: Details, prefix: str = "") -> Playback:
     patterns = tuple(
-        Pattern(p.name, p.grid, p.mask, p.target * played["flip_deg"], arrays[f"played_deg_{n}"], entry["played_nrmse"])
-        for n, (p, entry) in enumerate(zip(design.patterns, played["subjects"], strict=True))
+        replace(
+            pattern,
+            target=pattern.target * played["flip_deg"],
+            excitation=arrays[f"{prefix}played_deg_{n}"].reshape(pattern.target.shape),
+            nrmse=entry["played_nrmse"],
+        )
+        for n, (pattern, entry) in enumerate(zip(design.patterns, played["subjects"], strict=True))
     )
-    profile = None
-    if "profile_mxy" in arrays:
-        profile = SliceProfile(arrays["profile_offsets"], arrays["profile_mxy"], arrays.get("profile_deg"))
+    offsets, transverse, degrees = (arrays.get(f"{prefix}profile_{name}") for name in ("offsets", "mxy", "deg"))
+    profile = None if offsets is None or transverse is None else SliceProfile(offsets, transverse, degrees)
     usage = Usages(*(Usage(**entry) for entry in played["limits"]))
-    return Playback(read_npz(file.with_name("pulse.npz")), patterns, played["played_nrmse"], usage, profile)
+    return Playback(pulse, patterns, played["played_nrmse"], usage, profile)
+
+
+def _with_samples(pulse: Pulse, arrays: Arrays, name: str) -> Pulse:
+    return replace(pulse, rf=arrays[f"{name}_rf"], gradient=arrays[f"{name}_gradient"], dt=arrays[f"{name}_dt"].item())
+
+
+def _baseline(designed: Pulse | None, design: Design, arrays: Arrays, details: Details) -> Baseline | None:
+    if (stored := details.get("baseline")) is None:
+        return None
+    if designed is None:
+        playback = None
+        patterns = tuple(
+            replace(pattern, excitation=arrays[f"baseline_excitation_{n}"].reshape(pattern.target.shape), nrmse=nrmse)
+            for n, (pattern, nrmse) in enumerate(zip(design.patterns, stored["subjects"], strict=True))
+        )
+    else:
+        pulse = replace(_with_samples(designed, arrays, "baseline"), centre=stored["centre"])
+        playback = playback_from(pulse, design, arrays, stored["played"], "baseline_")
+        patterns = playback.patterns
+    return Baseline(
+        phases_deg=tuple(stored["phases_deg"]),
+        patterns=patterns,
+        playback=playback,
+        **{name: stored[name] for name in ("phases_from", "nrmse", "energy")},
+    )
+
+
+def _fragility(stored: Details | None) -> Fragility | None:
+    if stored is None:
+        return None
+    figures = {name: value for name, value in stored.items() if name != "frequency_response"}
+    return Fragility(**figures, frequency_response=FrequencyResponse(**stored["frequency_response"]))
 
 
 load_design = read_design  # until the public name points at jobs.saving

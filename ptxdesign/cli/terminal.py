@@ -62,7 +62,7 @@ def whole_output() -> Iterator[None]:
 
 def show(record: Record, lines: Iterable[tuple[str, object]]) -> None:
     for label, text in (
-        *(("Read", note) for note in record.notes),
+        *(("Match" if note.startswith("The CPMG") else "Read", note) for note in record.notes),
         *lines,
         *(("Warning", w) for w in record.warnings),
     ):
@@ -70,8 +70,17 @@ def show(record: Record, lines: Iterable[tuple[str, object]]) -> None:
 
 
 def show_family(designs: Sequence[Any], folder: object) -> None:
-    rows = [(d.solver, f"K = {d.K:<4}NRMSE {d.nrmse:<8.2%}energy {d.energy:<11.4g}ridge {d.ridge:g}") for d in designs]
-    show(designs[0].record, [*rows, ("Wrote", folder)])
+    doubts = list(dict.fromkeys(warning for design in designs for warning in design.warnings))
+    rows = [(design.solver, _family_row(design)) for design in designs]
+    show(Record(notes=designs[0].record.notes, warnings=doubts), [*rows, ("Wrote", folder)])
+
+
+def _family_row(design: Any) -> str:
+    size = f"K = {design.K:<4}" if design.K else ""
+    if (playback := getattr(design, "playback", None)) is None:
+        return f"{size}NRMSE {design.nrmse:<8.2%}energy {design.energy:<11.4g}ridge {design.ridge:g}"
+    costs = (f"{usage.value:.4g} {usage.unit}" for usage in playback.usage.of_rf if usage.value is not None)
+    return f"{size}played NRMSE {playback.nrmse:<8.2%}{''.join(f'{cost:<13}' for cost in costs)}ridge {design.ridge:g}"
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:

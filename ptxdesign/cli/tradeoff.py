@@ -13,7 +13,7 @@ def command(
     options: Options,
     ridges: Annotated[str | None, typer.Option(metavar="LIST", help="Left out: 1e-6 to 0.1, in steps of ten.")] = None,
 ) -> None:
-    """Design over a range of ridges, and draw error against RF energy."""
+    """Design over a range of ridges, and draw error against RF energy; with --pulse, against SAR or power."""
     from ptxdesign.jobs.comparing import DEFAULT_RIDGES, run_tradeoff, save_family
 
     values = (

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ptxdesign.physics.kspace import KSpaceGrid
+from ptxdesign.placement.bands import Bands, by_band
 from ptxdesign.placement.descent import descend
 from ptxdesign.placement.fit import Fit, Placement, best_of, unit_phase
 from ptxdesign.placement.grid_system import GridSystem
@@ -34,8 +35,7 @@ def place_on_grid(fit: Fit, grid: KSpaceGrid, solver: str, counts: Sequence[int]
 def _choose(system: GridSystem, problem: Problem, solver: str, counts: Sequence[int]) -> list[np.ndarray]:
     if solver != "fourier":
         return supports(problem, solver, counts)
-    sizes = np.abs(system.spectrum(problem.d))
-    order = np.argsort(-(sizes / (sizes.max() or 1)).round(9), kind="stable")  # a real image has tied pairs
+    order = _strongest(np.abs(system.spectrum(problem.d)))
     return [order[:K] for K in counts]
 
 
@@ -46,10 +46,7 @@ def _retuned(fit: Fit, system: GridSystem, problem: Problem, rows: np.ndarray) -
 
 def _with_phase_updates(fit: Fit, grid: KSpaceGrid, solver: str, counts: Sequence[int]) -> list[Placement]:
     """Choose locations for the present phase, let the phase settle there, and repeat while that helps."""
-    rng = np.random.default_rng(0)
-    # Measuring phase from a smooth shim makes the first round independent of the maps' reference.
-    reference = unit_phase(fit.profiles @ central_shim(fit.thinned(_PHASE_SAMPLES, rng)).weights[0])
-    fit = replace(fit, profiles=fit.profiles * reference.conj()[:, None])
+    fit = _phased_from_a_shim(fit)
     system, problem = grid_problem(fit, grid)
     placements = []
     for K, rows in zip(counts, _choose(system, problem, solver, counts), strict=True):
@@ -70,3 +67,40 @@ def _with_phase_updates(fit: Fit, grid: KSpaceGrid, solver: str, counts: Sequenc
             tried.append(fit.placed(tried[0].k, shim.weights))
         placements.append(descend(fit, best_of(tried), 8, move=False, tol=1e-4))
     return placements
+
+
+def place_bands_on_grid(
+    fits: Sequence[Fit], shares: Sequence[float], grid: KSpaceGrid, solver: str, K: int
+) -> Placement:
+    """K locations for all the fits, as the paper's MSMO problem. The weights are those of `Bands`."""
+    if fits[0].magnitude:
+        fits = [_phased_from_a_shim(fit) for fit in fits]
+    # The system's weights are √share times the fits', so that one ridge serves all.
+    systems = [GridSystem.on(fit.profiles / np.sqrt(fit.M), fit.coordinates, grid) for fit in fits]
+    roots, images = np.sqrt(shares), [fit.target.astype(complex) for fit in fits]
+    tried: list[Placement] = []
+    for _ in range(_PHASE_ROUNDS):
+        targets = [image * root / np.sqrt(len(image)) for image, root in zip(images, roots, strict=True)]
+        problem = Problem.joint(systems, targets, fits[0].ridge)
+        if solver == "fourier":
+            rows = _strongest(np.linalg.norm(list(map(GridSystem.spectrum, systems, targets)), axis=0))[:K]
+        else:
+            rows = supports(problem, solver, [K])[0]
+        rows = np.array(list(dict.fromkeys([*rows, *range(K)]))[:K])  # if fewer will do, fill up from the centre
+        start = Placement(systems[0].k[rows], problem.retune(rows)[rows] / np.repeat(roots, systems[0].P), 0.0)
+        tried.append(descend(Bands(fits, shares), start, 15 if fits[0].magnitude else 0, move=False, tol=1e-4))
+        if not fits[0].magnitude or (len(tried) > 1 and np.array_equal(start.k, tried[-2].k)):
+            break
+        settled = zip(fits, by_band(tried[-1].weights, len(fits)), strict=True)
+        images = [fit.phased_target(fit.excitation(start.k, weights)) for fit, weights in settled]
+    return best_of(tried)
+
+
+def _phased_from_a_shim(fit: Fit) -> Fit:
+    """Measuring phase from a smooth shim makes the first round independent of the maps' reference."""
+    shim = central_shim(fit.thinned(_PHASE_SAMPLES, np.random.default_rng(0)))
+    return replace(fit, profiles=fit.profiles * unit_phase(fit.profiles @ shim.weights[0]).conj()[:, None])
+
+
+def _strongest(sizes: np.ndarray) -> np.ndarray:
+    return np.argsort(-(sizes / (sizes.max() or 1)).round(9), kind="stable")  # a real image has tied pairs

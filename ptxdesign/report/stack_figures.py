@@ -1,0 +1,153 @@
+"""A stack's figures. Their number and size do not grow with the number of slices."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+from matplotlib.figure import FigureBase
+from matplotlib.patches import Rectangle
+from matplotlib.ticker import MaxNLocator
+
+from ptxdesign.placement.outcome import Pattern
+from ptxdesign.pulse.stack.playback import SliceFigures, StackPlayback
+from ptxdesign.report.page import Plot
+from ptxdesign.report.style import BLUE, GREY, VERMILION, is_narrow, new_figure, set_aspect, styled
+from ptxdesign.report.views import Layer, Views, axis_name
+from ptxdesign.report.waveforms import plot_slice_profile, plot_waveforms
+
+# More tiles than this are too small to read, so a longer stack shows its slices at even steps.
+_MOST_TILES = 120
+_LEAST_RANGE = 0.1
+
+
+def stack_plots(playback: StackPlayback, baseline: StackPlayback | None = None) -> Iterator[Plot]:
+    worst = playback.slices[0]
+    yield Plot(
+        "stack_worst_slice", f"The worst slice: {worst.slice}", partial(plot_worst_slice, playback, baseline=baseline)
+    )
+    yield Plot("stack_montage", "Played flip angle, slice by slice", partial(plot_montage, playback))
+    yield Plot("stack_by_slice", "Error and SAR share by slice", partial(plot_by_slice, playback, baseline=baseline))
+    yield Plot(
+        "stack_waveforms", f"Waveforms of excitation {worst.excitation}", partial(plot_waveforms, playback.pulse)
+    )
+    yield Plot("stack_slice_profile", f"Profile of slice {worst.slice}", partial(plot_slice_profile, playback))
+
+
+@styled()
+def plot_worst_slice(
+    playback: StackPlayback, figure: FigureBase | None = None, *, baseline: StackPlayback | None = None
+) -> FigureBase:
+    """Its played flip angle, beside that of the default mode if there is one."""
+    figure, worst = figure or new_figure(), playback.slices[0]
+    subject = _worst_subject(playback, worst.slice)
+    pattern, own = playback.patterns[subject], playback.owners[subject] == worst.slice
+    mask = np.zeros_like(pattern.mask)
+    mask[pattern.mask] = own
+    views, wanted = Views(pattern.grid, mask, np.ones(own.sum())), np.abs(pattern.target[own])
+    shown = {"Design": playback} | ({} if baseline is None else {"Default (CP) mode": baseline})
+    flips = {name: np.abs(played.patterns[subject].excitation[own]) for name, played in shown.items()}
+    set_aspect(figure, 0.55 if is_narrow(figure) and baseline else 0.8 if is_narrow(figure) else 0.42)
+    row = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
+    for axes, (name, played) in zip(row, shown.items(), strict=True):
+        layer = _layer(flips[name], wanted, np.concatenate(list(flips.values())))
+        image = views.draw(axes, layer, _facing(pattern, playback))
+        error = next(entry.played_nrmse for entry in played.slices if entry.slice == worst.slice)
+        axes.set_title(f"{name}: NRMSE {error or 0:.1%}")
+        axes.label_outer()
+    layer.colour_bar(image, row, shrink=0.9)
+    figure.suptitle(f"Slice {worst.slice}, at {worst.position_mm:.1f} mm{_whose(playback, subject)}")
+    return figure
+
+
+@styled()
+def plot_montage(playback: StackPlayback, figure: FigureBase | None = None) -> FigureBase:
+    """The played flip angle in each slice. Of several subjects, the one with the most error."""
+    figure, subject = figure or new_figure(), int(np.argmax([pattern.nrmse for pattern in playback.patterns]))
+    pattern, owners, worst = playback.patterns[subject], playback.owners[subject], playback.slices[0].slice
+    present = np.unique(owners)
+    step = -(-len(present) // (_MOST_TILES // (3 if is_narrow(figure) else 1)))
+    tiled = present[(present.tolist().index(worst) if worst in present else 0) % step :: step]
+    grid, facing = pattern.grid, _facing(pattern, playback)
+    numbers = np.full(grid.shape, -1)
+    numbers[pattern.mask] = np.arange(len(owners))
+    places = np.argwhere((upright := grid.upright(numbers)) >= 0)
+    voxels, places = upright[tuple(places.T)], np.delete(places - places.min(0), facing, 1)
+    mm = np.delete(grid.voxel_mm[grid.world_axes()[0]], facing)
+    width, height = np.ceil((places.max(0) + 1) * (1.08, 1.14)).astype(int)  # with room for the label
+    margin = (np.array([width, height]) - places.max(0) - 1) // (2, 4)
+    columns = min(len(tiled), round(np.sqrt(1.4 * len(tiled) * height * mm[1] / (width * mm[0]))) or 1)
+    rows, flips = -(-len(tiled) // columns), np.abs(pattern.excitation)
+    mosaic, axes = np.full((rows * height, columns * width), np.nan), figure.add_subplot()
+    for tile, index in enumerate(tiled):
+        left, bottom, own = tile % columns * width, (rows - 1 - tile // columns) * height, owners[voxels] == index
+        mosaic[bottom + margin[1] + places[own, 1], left + margin[0] + places[own, 0]] = flips[voxels[own]]
+        label, colour = (f"{index} (worst)", VERMILION) if index == worst else (str(index), "black")
+        axes.text(left + 0.02 * width, bottom + 0.97 * height - 0.5, label, color=colour, fontsize=6, va="top")
+        axes.add_patch(Rectangle((left - 0.5, bottom - 0.5), width, height, fill=False, color="#cccccc", linewidth=0.4))
+    layer = _layer(flips, np.abs(pattern.target), flips)
+    look = {"cmap": layer.colours, "vmin": layer.limits[0], "vmax": layer.limits[1], "aspect": mm[1] / mm[0]}
+    layer.colour_bar(axes.imshow(mosaic, origin="lower", interpolation="none", **look), axes, shrink=0.7, pad=0.01)
+    axes.set_axis_off()
+    set_aspect(figure, min(1.3, 0.08 + 0.88 * rows * height * mm[1] / (columns * width * mm[0])))
+    across, up = (axis_name(direction) for direction in np.delete(grid.upright_directions(), facing, 0))
+    every = f", one slice in {step}" if step > 1 else ""
+    figure.suptitle(f"NRMSE {pattern.nrmse:.2%}{_whose(playback, subject)}{every}; {across} to the right, {up} upward")
+    return figure
+
+
+@styled()
+def plot_by_slice(
+    playback: StackPlayback, figure: FigureBase | None = None, *, baseline: StackPlayback | None = None
+) -> FigureBase:
+    """Each slice's error, its range of flip angles and its share of the SAR."""
+    figure, entries = figure or new_figure(), sorted(playback.slices, key=lambda entry: entry.slice)
+    set_aspect(figure, 1.2 if is_narrow(figure) else 0.6)
+    error, flip, share = figure.subplots(3, 1, sharex=True)
+
+    def column(name: str, of: Sequence[SliceFigures] = entries) -> np.ndarray:
+        return np.array([getattr(entry, name) for entry in of], float)
+
+    indices = column("slice")
+    colours = [VERMILION if entry is playback.slices[0] else BLUE for entry in entries]
+    error.bar(indices, 100 * column("played_nrmse"), color=colours)
+    error.axhline(100 * playback.nrmse, color="black", linewidth=0.6, linestyle="--", label="whole stack")
+    if baseline is not None:
+        default = baseline.slices
+        error.plot(column("slice", default), 100 * column("played_nrmse", default), "x", color=GREY, label="CP mode")
+    error.set_ylabel("NRMSE (%)")
+    flip.vlines(indices, column("min_flip_deg"), column("max_flip_deg"), color=BLUE, label="range")
+    flip.plot(indices, column("mean_flip_deg"), ".", color="black", label="mean")
+    flip.set_ylabel("flip angle (°)")
+    of_sar = entries[0].sar_share is not None
+    share.bar(indices, 100 * column("sar_share" if of_sar else "energy_share"), color=BLUE)
+    share.axhline(100 / len(entries), color="black", linewidth=0.6, linestyle="--", label="even split")
+    share.set(ylabel=f"share of {'SAR' if of_sar else 'RF energy'} (%)", xlabel="slice")
+    share.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    for axes in (error, flip, share):
+        axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0, borderaxespad=0.2)
+    return figure
+
+
+def _layer(flips: np.ndarray, wanted: np.ndarray, all_shown: np.ndarray) -> Layer:
+    """A flat target gets a scale about its own angle, so that errors of either sign show."""
+    if np.ptp(wanted) > 1e-9 * wanted.max():
+        return Layer("", flips, "flip angle (°)", "viridis", (0, max(all_shown.max(), wanted.max())))
+    reach = max(_LEAST_RANGE * wanted[0], np.percentile(np.abs(all_shown - wanted[0]), 99.9))
+    return Layer("", flips, "flip angle (°)", "coolwarm", (wanted[0] - reach, wanted[0] + reach))
+
+
+def _facing(pattern: Pattern, playback: StackPlayback) -> int:
+    """The axis of an upright volume that is nearest to the slices' normal."""
+    return int(np.abs(pattern.grid.upright_directions() @ playback.pulse.slabs[0].normal).argmax())
+
+
+def _worst_subject(playback: StackPlayback, index: int) -> int:
+    def error(subject: int) -> float:
+        pattern, own = playback.patterns[subject], playback.owners[subject] == index
+        return float(np.std(np.abs(pattern.excitation[own]) - np.abs(pattern.target[own]))) if own.any() else -1
+
+    return max(range(len(playback.patterns)), key=error)
+
+
+def _whose(playback: StackPlayback, subject: int) -> str:
+    return f", subject {subject + 1}" if len(playback.patterns) > 1 else ""

@@ -40,9 +40,10 @@ class FrequencyResponse:
 
 @dataclass(frozen=True, kw_only=True)
 class Fragility:
-    """Played NRMSE under each disturbance alone. With a complex target, a phase common to all voxels is no error.
+    """Played NRMSE under each disturbance alone. A phase that an offset or a shift gives all voxels is no error.
 
-    gain_nrmse: the root mean square over Gaussian errors of `gain_error` in each channel's amplitude.
+    gain_nrmse: the root mean square over Gaussian errors of `gain_error` in each channel's amplitude, and of as
+        many radians in its phase.
     b0_nrmse: the worse of ± `b0_offset_hz` everywhere.
     shift_nrmse: the worst of ± `shift_mm` along each axis (for spokes, in the slice). The maps move with the head.
     voxels: how many were played.
@@ -83,7 +84,7 @@ def fragility_of(
     sample = spins.at(voxels)
     # Every voxel gets gains of its own. That estimates the mean square over all gains far better than a few sets do.
     draws = max(_GAIN_DRAWS, int(min(_FEWEST_GAIN_SAMPLES, affordable * _GAIN_DRAWS) / len(voxels)))
-    gain_errors = GAIN_ERROR * rng.normal(size=(draws // 2, *sample.profiles.shape))
+    gain_errors = GAIN_ERROR * rng.normal(size=(draws // 2, len(voxels), 2 * subjects[0].P)).view(complex)
     cases = [
         *(sample._replace(off_resonance=sample.off_resonance + side * B0_OFFSET_HZ) for side in (-1, 1)),
         *(sample._replace(positions=sample.positions + shift) for shift in shifts),

@@ -1,5 +1,6 @@
 """The tables of the page, as text."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -51,9 +52,9 @@ def fragility_table(playback: Playback, fragility: Fragility) -> Table:
     rows = [("as designed", f"{playback.nrmse:.2%}")]
     rows += [(f"with {case}", f"{nrmse:.1%}") for case, nrmse in disturbances(fragility)]
     note = (
-        f"Each disturbance alone, on {fragility.voxels:,} voxels. Gain errors are Gaussian, and their figure is a root "
-        "mean square. The others are for the worst direction. The maps move with the head, so a change in the coil's "
-        "loading is not covered."
+        f"Each disturbance alone, on {fragility.voxels:,} voxels. Gain errors are Gaussian, in amplitude and in phase "
+        f"({math.degrees(fragility.gain_error):.1f}°), and their figure is a root mean square. The others are for the "
+        "worst direction. The maps move with the head, so a change in the coil's loading is not covered."
     )
     return Table("How fragile it is", ("", "Played NRMSE"), rows, note)
 

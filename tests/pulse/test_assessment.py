@@ -119,8 +119,9 @@ def test_fragility_is_what_playing_each_disturbance_gives(volume, points):
     shifts = [side * 0.003 * axis for axis in volume.affine[:3, :3].T / 18 for side in (-1, 1)]
     assert found.b0_nrmse == pytest.approx(max(error(degrees(volume, pulse, hz=hz)) for hz in (-50, 50)), rel=1e-5)
     assert found.shift_nrmse == pytest.approx(max(error(degrees(volume, pulse, shift=s)) for s in shifts), rel=1e-5)
-    # Over all signs, ±3% has the mean and covariance of the Gaussian errors.
-    squares = [error(degrees(volume, pulse, 1 + 0.03 * np.array(signs))) ** 2 for signs in product((-1, 1), repeat=4)]
+    # These 16 errors have the mean and covariance of the Gaussian ones, which is all that counts to second order.
+    errors = [0.03 * np.sqrt(8) * turn * channel for channel, turn in product(np.eye(4), (1, -1, 1j, -1j))]
+    squares = [error(degrees(volume, pulse, 1 + gain_error)) ** 2 for gain_error in errors]
     nominal = points.playback.nrmse**2
     assert found.gain_nrmse**2 - nominal == pytest.approx(np.mean(squares) - nominal, rel=0.2)
     response = found.frequency_response

@@ -102,8 +102,8 @@ def write_page(
     write_plots(plots, folder, formats, width)
     baseline = getattr(design, "baseline", None)
     tables = [] if baseline is None else [gain_table(design, playback, baseline)]
-    if isinstance(design, PulseDesign) and design.fragility is not None:
-        tables.append(fragility_table(design.playback, design.fragility))
+    if playback is not None and (fragility := getattr(design, "fragility", None)) is not None:
+        tables.append(fragility_table(playback, fragility))
     if isinstance(design, SiteDesign) and design.shim:
         tables.append(shim_table(design.shim))
     template = Environment(loader=PackageLoader("ptxdesign.report", "."), autoescape=True).get_template("page.html")

@@ -30,7 +30,7 @@ def design_lines(design: Design) -> Lines:
         if design.slice_nrmse is not None:
             lines.append(("Slice", f"NRMSE {design.slice_nrmse:.2%} through the slice, against the ideal profile"))
         if design.fragility is not None:
-            lines.append(_fragility_line(design.fragility))
+            lines.append(fragility_line(design.fragility))
     else:
         lines.append(_worst_line(design.patterns, ""))
     if isinstance(design, SiteDesign) and design.baseline is not None:
@@ -43,14 +43,14 @@ def playback_lines(playback: Playback, predicted: float | None = None) -> Lines:
     pulse = playback.pulse
     centre = "" if pulse.centre is None else f"; effective centre at {1000 * pulse.centre:.2f} ms"
     return [
-        ("Played", f"NRMSE {playback.nrmse:.2%}{beside}; flip angle {_flip_range(playback)}"),
+        ("Played", f"NRMSE {playback.nrmse:.2%}{beside}; flip angle {flip_range(playback)}"),
         _worst_line(playback.patterns, "°"),
         ("Duration", f"{1000 * pulse.duration:.2f} ms{centre}"),
         ("RF", f"for {pulse.use}; bandwidth {rf_bandwidth_hz(pulse) / 1000:.3g} kHz (99% of its energy)"),
     ]
 
 
-def _flip_range(playback: Playback) -> str:
+def flip_range(playback: Playback) -> str:
     flips = playback.flip_deg
     return f"{flips.mean():.3g}° mean, {flips.min():.3g}° to {flips.max():.3g}°"
 
@@ -69,7 +69,7 @@ def baseline_lines(baseline: Baseline) -> Lines:
     else:
         usage = playback.usage
         cost = next((entry for entry in (usage.sar, usage.power, usage.voltage) if entry.value is not None), None)
-        figures = f"{_flip_range(playback)}; worst voxel {voxel.value:.3g}°"
+        figures = f"{flip_range(playback)}; worst voxel {voxel.value:.3g}°"
         figures += "" if cost is None else f"; {cost.name} {cost.value:.4g} {cost.unit}"
     return [("CP mode", f"NRMSE {baseline.nrmse:.2%}; {figures}"), ("", baseline_terms(baseline))]
 
@@ -95,7 +95,7 @@ def _band_lines(design: PulseDesign) -> Lines:
     return lines
 
 
-def _fragility_line(fragility: Fragility) -> tuple[str, str]:
+def fragility_line(fragility: Fragility) -> tuple[str, str]:
     return "Fragility", "NRMSE " + ", ".join(f"{nrmse:.1%} with {case}" for case, nrmse in disturbances(fragility))
 
 

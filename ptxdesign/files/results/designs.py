@@ -36,7 +36,7 @@ def write_design(path: Path, design: Design) -> None:
     if isinstance(design, SiteDesign):
         details["scanner"] = asdict(design.scanner)
         if design.baseline is not None:
-            of_baseline, details["baseline"] = _baseline_contents(design.baseline)
+            of_baseline, details["baseline"] = baseline_contents(design.baseline)
             arrays |= of_baseline
     if isinstance(design, PulseDesign):
         arrays |= playback_arrays(design.playback)
@@ -49,7 +49,7 @@ def write_design(path: Path, design: Design) -> None:
             "has_raster_pulse": design.raster_pulse is not None,
         }
         if design.raster_pulse is not None and design.raster_pulse.dt != design.pulse.dt:
-            arrays |= _samples(design.raster_pulse, "raster")
+            arrays |= samples_of(design.raster_pulse, "raster")
     write_contents(path, arrays, details)
 
 
@@ -77,16 +77,16 @@ def playback_arrays(playback: Playback, prefix: str = "") -> Arrays:
     return arrays
 
 
-def _samples(pulse: Pulse, name: str) -> Arrays:
+def samples_of(pulse: Pulse, name: str) -> Arrays:
     return {f"{name}_rf": pulse.rf, f"{name}_gradient": pulse.gradient, f"{name}_dt": pulse.dt}
 
 
-def _baseline_contents(baseline: Baseline) -> tuple[Arrays, Details]:
+def baseline_contents(baseline: Baseline) -> tuple[Arrays, Details]:
     details = {name: getattr(baseline, name) for name in ("phases_deg", "phases_from", "nrmse", "energy")}
     if (playback := baseline.playback) is None:
         arrays = {f"baseline_excitation_{n}": pattern.excitation for n, pattern in enumerate(baseline.patterns)}
         return arrays, details | {"subjects": [pattern.nrmse for pattern in baseline.patterns]}
-    arrays = playback_arrays(playback, "baseline_") | _samples(playback.pulse, "baseline")
+    arrays = playback_arrays(playback, "baseline_") | samples_of(playback.pulse, "baseline")
     return arrays, details | {"played": playback.summary(), "centre": playback.pulse.centre}
 
 
@@ -111,9 +111,9 @@ def whole_design(file: Path, arrays: Arrays, details: Details) -> Design:
         return design
     scanner = Scanner.from_table(details["scanner"])
     if "played" not in details:
-        return at_site(design, scanner, _baseline(None, design, arrays, details))
+        return at_site(design, scanner, baseline_from(None, design, arrays, details))
     pulse = read_npz(file.with_name("pulse.npz"))
-    coarse = _with_samples(pulse, arrays, "raster") if "raster_rf" in arrays else pulse
+    coarse = with_samples(pulse, arrays, "raster") if "raster_rf" in arrays else pulse
     on_raster = details.get("has_raster_pulse", np.isclose(pulse.dt, scanner.raster, atol=0))
     return with_playback(
         design,
@@ -123,8 +123,8 @@ def whole_design(file: Path, arrays: Arrays, details: Details) -> Design:
         model=details.get("model", "small-tip"),
         slice_nrmse=details.get("slice_nrmse"),
         bands=tuple(Band(**band) for band in details.get("bands", ())),
-        baseline=_baseline(pulse, design, arrays, details),
-        fragility=_fragility(details.get("fragility")),
+        baseline=baseline_from(pulse, design, arrays, details),
+        fragility=fragility_from(details.get("fragility")),
     )
 
 
@@ -161,11 +161,11 @@ def playback_from(pulse: Pulse, design: Design, arrays: Arrays, played: Details,
     return Playback(pulse, patterns, played["played_nrmse"], usage, profile)
 
 
-def _with_samples(pulse: Pulse, arrays: Arrays, name: str) -> Pulse:
+def with_samples(pulse: Pulse, arrays: Arrays, name: str) -> Pulse:
     return replace(pulse, rf=arrays[f"{name}_rf"], gradient=arrays[f"{name}_gradient"], dt=arrays[f"{name}_dt"].item())
 
 
-def _baseline(designed: Pulse | None, design: Design, arrays: Arrays, details: Details) -> Baseline | None:
+def baseline_from(designed: Pulse | None, design: Design, arrays: Arrays, details: Details) -> Baseline | None:
     if (stored := details.get("baseline")) is None:
         return None
     if designed is None:
@@ -175,7 +175,7 @@ def _baseline(designed: Pulse | None, design: Design, arrays: Arrays, details: D
             for n, (pattern, nrmse) in enumerate(zip(design.patterns, stored["subjects"], strict=True))
         )
     else:
-        pulse = replace(_with_samples(designed, arrays, "baseline"), centre=stored["centre"])
+        pulse = replace(with_samples(designed, arrays, "baseline"), centre=stored["centre"])
         playback = playback_from(pulse, design, arrays, stored["played"], "baseline_")
         patterns = playback.patterns
     return Baseline(
@@ -186,7 +186,7 @@ def _baseline(designed: Pulse | None, design: Design, arrays: Arrays, details: D
     )
 
 
-def _fragility(stored: Details | None) -> Fragility | None:
+def fragility_from(stored: Details | None) -> Fragility | None:
     if stored is None:
         return None
     figures = {name: value for name, value in stored.items() if name != "frequency_response"}

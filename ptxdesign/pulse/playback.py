@@ -20,7 +20,7 @@ from ptxdesign.record import Record
 _PROFILE_VOXELS, _PROFILE_POINTS = 12, 101
 # The median over this many voxels is within about 10 µs of that over all.
 _CENTRE_VOXELS = 1024
-_CENTRE_PROBE_HZ = 0.01
+CENTRE_PROBE_HZ = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +77,7 @@ class Playback:
             "played_nrmse": self.nrmse,
             "duration_ms": 1000 * self.pulse.duration,
             "effective_centre_ms": None if self.pulse.centre is None else 1000 * self.pulse.centre,
+            "kspace_offset_per_m": None if (offset := self.pulse.kspace_offset) is None else offset.tolist(),
             "use": self.pulse.use,
             "rf_unit": "V" if self.pulse.in_volts else "nominal Hz",
             "flip_deg": self.pulse.flip_deg,
@@ -162,25 +163,31 @@ def _spinor(
 def _effective_centre(
     pulse: Pulse, subjects: Sequence[Subject], patterns: Sequence[Pattern], conditions: Conditions
 ) -> float | None:
-    """From the median of dφ/df over the voxels that are meant to be flipped, and are.
-
-    After a rotation at time t of T, Mxy has turned for T − t, and β by half of (T − t) − t.
-    """
-    turning_times = []
+    """Over the voxels that are meant to be flipped."""
+    played, shifted = [], []
     for subject, pattern in zip(subjects, patterns, strict=True):
         wanted = np.abs(subject.target)
-        strong = np.flatnonzero((wanted >= wanted.max() / 2) & (pattern.excitation != 0))
+        strong = np.flatnonzero(wanted >= wanted.max() / 2)
         voxels = _spread(strong, min(len(strong), max(1, _CENTRE_VOXELS // len(subjects))))
-        shifted = flip_angles(pulse, subject, conditions, offset_hz=_CENTRE_PROBE_HZ, voxels=voxels)
-        cycles = np.angle(shifted / pattern.excitation[voxels]) / (2 * np.pi)
-        turning_times.append(ROTATION_SIGNS[pulse.rotation] * cycles / _CENTRE_PROBE_HZ)
-    if not len(pooled := np.concatenate(turning_times)):
+        played.append(pattern.excitation[voxels])
+        shifted.append(flip_angles(pulse, subject, conditions, offset_hz=CENTRE_PROBE_HZ, voxels=voxels))
+    return centre_from(pulse, np.concatenate(played), np.concatenate(shifted))
+
+
+def centre_from(pulse: Pulse, played: np.ndarray, shifted: np.ndarray) -> float | None:
+    """The effective centre by the median of dφ/df, from `flip_angles` on resonance and CENTRE_PROBE_HZ off it.
+
+    After a rotation at time t of T, Mxy has turned for T − t, and β for half of (T − t) − t.
+    """
+    if not (flipped := played != 0).any():
         return None
-    return float(pulse.duration / (1 if pulse.use == "excitation" else 2) - np.median(pooled))
+    cycles = np.median(np.angle(shifted[flipped] / played[flipped])) / (2 * np.pi)
+    turning_time = ROTATION_SIGNS[pulse.rotation] * cycles / CENTRE_PROBE_HZ
+    return float(pulse.duration / (1 if pulse.use == "excitation" else 2) - turning_time)
 
 
 def _spread(indices: np.ndarray, count: int) -> np.ndarray:
-    return indices[((np.arange(count) + 0.5) / max(count, 1) * len(indices)).astype(int)]
+    return indices[((np.arange(count) + 0.5) / count * len(indices)).astype(int)]
 
 
 def slice_profile(pulse: Pulse, subject: Subject, conditions: Conditions) -> SliceProfile:

@@ -72,7 +72,7 @@ def worst_usage(forms: Sequence[Sequence[Pulse]], subjects: Sequence[Subject], c
     if vop_sets and tr:
         sar = max(_largest_sum(forms, partial(_energies, vops)) for vops in vop_sets.values()) / tr
     return Usages(
-        gradient=Usage("gradient", max(float(np.abs(p.gradient).max()) for p in every), scanner.max_grad, "mT/m"),
+        gradient=Usage("gradient", max(pulse.peak_gradient for pulse in every), scanner.max_grad, "mT/m"),
         slew=Usage("slew rate", max(pulse.peak_slew for pulse in every), scanner.max_slew, "T/m/s"),
         voltage=Usage("peak voltage", volts, scanner.max_volts, "V"),
         power=Usage("channel power", watts, scanner.max_watts, "W"),

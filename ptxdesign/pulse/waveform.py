@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ptxdesign.errors import InputError, require_choice
-from ptxdesign.physics.units import B1_UNITS, HZ_PER_B1_UNIT, ROTATION_SIGNS
+from ptxdesign.physics.units import B1_UNITS, HZ_PER_B1_UNIT, HZ_PER_MT, ROTATION_SIGNS
+from ptxdesign.pulse.corners import GradientPeaks, peaks_at_corners
+from ptxdesign.pulse.scanner import Scanner
 
 USES = ("excitation", "inversion", "refocusing", "saturation")
 
@@ -35,6 +37,8 @@ class Pulse:
     use: "excitation", "inversion", "refocusing" or "saturation".
     centre: the seconds from the start to where the rotation effectively takes place, if known.
     bands: for a multiband pulse, all the slices that it selects. `slab` is then the first.
+    gradient_axes, channel_order: those of the scanner that it is for, if known. They leave the arrays as they are.
+    file_peaks: the gradient's peaks in the file that it was read from, where the samples do not tell them.
     """
 
     rf: np.ndarray
@@ -48,6 +52,9 @@ class Pulse:
     use: str = "excitation"
     centre: float | None = None
     bands: tuple[Slab, ...] = ()
+    gradient_axes: str | None = None
+    channel_order: tuple[int, ...] | None = None
+    file_peaks: GradientPeaks | None = None
 
     @property
     def duration(self) -> float:
@@ -63,9 +70,40 @@ class Pulse:
         return float(np.abs(self.rf).max())
 
     @property
+    def peak_gradient(self) -> float:
+        """mT/m on any axis, at the corners between the samples."""
+        return (self.file_peaks or peaks_at_corners(self.gradient, self.dt)).amplitude
+
+    @property
     def peak_slew(self) -> float:
-        """T/m/s on any axis, counting the steps from and back to zero."""
-        return float(np.abs(np.diff(self.gradient, axis=0, prepend=0, append=0)).max()) / 1000 / self.dt
+        """T/m/s on any axis, from corner to corner."""
+        return (self.file_peaks or peaks_at_corners(self.gradient, self.dt)).slew
+
+    @property
+    def site(self) -> Scanner:
+        """A scanner that states the conventions which the pulse records, and nothing else."""
+        frame = {"gradient_axes": self.gradient_axes, "channel_order": self.channel_order}
+        return Scanner.from_table({"rotation": self.rotation} | (frame if self.gradient_axes else {}))
+
+    @property
+    def centre_or_centroid(self) -> float:
+        """Without a known centre, that of the RF's power."""
+        if self.centre is not None:
+            return self.centre
+        power = (np.abs(self.rf) ** 2).sum(1)
+        return float(np.average(np.arange(len(power)) + 0.5, weights=power if power.any() else None)) * self.dt
+
+    @property
+    def kspace_offset(self) -> np.ndarray | None:
+        """What Pulseq's trajectory wrongly gains in this pulse, in cycles/m along the scanner's x, y and z.
+
+        Pulseq starts k, or mirrors it, at the centre. The spins have the target's phase at the pulse's end.
+        """
+        if self.use not in ("excitation", "refocusing"):
+            return None
+        after = np.clip(np.arange(1, len(self.rf) + 1) - self.centre_or_centroid / self.dt, 0, 1)
+        shares = after if self.use == "excitation" else 2 * after - 1
+        return self.site.axes_matrix() @ (shares @ self.gradient) * self.dt * HZ_PER_MT
 
 
 def b1_to_hz(b1_units: str | None, hz_per_volt: float | None) -> float:
@@ -98,6 +136,7 @@ def checked(pulse: Pulse) -> Pulse:
         raise ValueError(f"its use is {pulse.use!r}")
     if pulse.centre is not None and not abs(pulse.centre) < 100:
         raise ValueError(f"its centre is {pulse.centre:g}, which is no time in seconds")
+    pulse.site.channels(rf.shape[1])
     return pulse
 
 

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 import oracles
 from playing import SPOKES
 from ptxdesign import Pulse, Scanner, design, load_pulse, simulate
+from ptxdesign.jobs.exporting import Excitation, write_excitations
 from ptxdesign.pulse.waveform import Slab
 
 
@@ -42,8 +43,6 @@ def test_the_effective_centre_of_a_block_is_its_middle(use, degrees, rotation):
 
 
 def test_every_file_keeps_use_centre_and_bands(case, tmp_path):
-    from ptxdesign.jobs.exporting import Excitation, write_excitations
-
     made = design(case.maps, K=2, reference_volts=100, **SPOKES).pulse
     pulse = replace(made, use="refocusing", bands=(made.slab, Slab(made.slab.normal, 0.004, 0.005)))
     write_excitations(tmp_path, [Excitation(pulse, pulse, (3, 9))], Scanner())

@@ -10,13 +10,13 @@ from ptxdesign.files.stored import reading
 from ptxdesign.pulse.playback import Playback
 from ptxdesign.pulse.waveform import Pulse, Slab, checked, slab_rows, slabs_in
 
+_PLAIN_FIELDS = ["rf", "gradient", "dt", "rotation", "flip_deg", "hz_per_volt", "in_volts", "use", "centre"]
+_PLAIN_FIELDS += ["gradient_axes", "channel_order"]
+
 
 def write_pulse(path: Path, pulse: Pulse, slices: Sequence[int] = ()) -> None:
     """`slices`: in a stack, the indices of those that it excites."""
-    arrays = {
-        name: getattr(pulse, name)
-        for name in ("rf", "gradient", "dt", "rotation", "flip_deg", "hz_per_volt", "in_volts", "use", "centre")
-    }
+    arrays = {name: getattr(pulse, name) for name in _PLAIN_FIELDS}
     if (slab := pulse.slab) is not None:
         arrays |= {"slice_normal": slab.normal, "slice_offset": slab.offset, "slice_thickness": slab.thickness}
     if pulse.bands:
@@ -51,22 +51,22 @@ def read_npz(path: Path) -> Pulse:
             slab = Slab(
                 arrays["slice_normal"].reshape(3), arrays["slice_offset"].item(), arrays["slice_thickness"].item()
             )
-        rf, rotation = np.asarray(arrays["rf"], complex), str(arrays.get("rotation", "pulseq"))
-        return checked(
-            Pulse(
-                rf,
-                arrays["gradient"] + 0.0,
-                arrays["dt"].item(),
-                rotation,
-                flip_deg,
-                hz_per_volt,
-                slab,
-                bool(arrays.get("in_volts", True)),
-                str(arrays.get("use", "excitation")),
-                centre,
-                slabs_in(arrays.get("bands", ())),
-            )
+        pulse = Pulse(
+            rf=np.asarray(arrays["rf"], complex),
+            gradient=arrays["gradient"] + 0.0,
+            dt=arrays["dt"].item(),
+            rotation=str(arrays.get("rotation", "pulseq")),
+            flip_deg=flip_deg,
+            hz_per_volt=hz_per_volt,
+            slab=slab,
+            in_volts=bool(arrays.get("in_volts", True)),
+            use=str(arrays.get("use", "excitation")),
+            centre=centre,
+            bands=slabs_in(arrays.get("bands", ())),
+            gradient_axes=str(arrays["gradient_axes"]) if "gradient_axes" in arrays else None,
+            channel_order=tuple(arrays["channel_order"].tolist()) if "channel_order" in arrays else None,
         )
+        return checked(pulse)
 
 
 def read_slices(path: Path) -> tuple[int, ...]:

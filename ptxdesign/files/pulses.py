@@ -4,39 +4,57 @@ import os
 from dataclasses import replace
 from pathlib import Path
 
-from ptxdesign.errors import InputError
+import numpy as np
+
+from ptxdesign.errors import InputError, require_number
+from ptxdesign.files.numpy_files import open_npz
 from ptxdesign.files.results.pulses import read_npz
-from ptxdesign.files.scanner.pulseq import read_pulseq
-from ptxdesign.files.scanner.siemens_ini import read_ini
+from ptxdesign.files.scanner.ini_reading import parse_ini
+from ptxdesign.files.scanner.pulseq.reading import parse_pulseq
+from ptxdesign.files.stored import existing_file, reading
+from ptxdesign.files.text import read_text
 from ptxdesign.physics.units import REFERENCE_HZ
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.waveform import Pulse
 
 
-def load_pulse(path: str | os.PathLike[str], scanner: Scanner | None = None) -> Pulse:
+def load_pulse(path: str | os.PathLike[str], scanner: Scanner | None = None, *, field_t: float | None = None) -> Pulse:
     """Read a .npz, .seq or .ini pulse into world axes and the maps' channel order. Raises InputError.
 
-    A `scanner` decides the axes, channel order, sense of rotation and reference voltage. Without one, the file's own
-    record does.
+    A `scanner` decides the axes, channel order, sense of rotation and reference voltage. The file's own record decides
+    whatever a scanner file leaves out. `field_t`, in tesla, is for a sequence with offsets in ppm.
     """
-    return read_pulse(Path(path), scanner, None if scanner is None else scanner.reference_volts)[0]
+    require_number("field_t", field_t)
+    return read_pulse(Path(path), scanner, None if scanner is None else scanner.reference_volts, field_t)[0]
 
 
-def read_pulse(path: Path, scanner: Scanner | None, reference_volts: float | None) -> tuple[Pulse, list[str]]:
+def read_pulse(
+    path: Path, scanner: Scanner | None, reference_volts: float | None, field_t: float | None = None
+) -> tuple[Pulse, list[str]]:
     """The pulse as this site plays it, and notes on how it was read."""
     ending = path.suffix.lower()
-    if ending == ".seq":
-        pulse, notes = read_pulseq(path, scanner, reference_volts)
-    elif ending in (".ini", ".npz"):
-        pulse, notes = read_ini(path, scanner) if ending == ".ini" else read_npz(path), []
-    else:
+    if ending not in (".npz", ".seq", ".ini"):
         raise InputError(f"{path}: a pulse file ends in .npz, .seq or .ini. Check the path.")
-    return with_reference(pulse, scanner, reference_volts), notes
+    if ending == ".npz":
+        return with_reference(read_npz(path), scanner, reference_volts), []
+    text = read_text(path, ascii_matters_only=True)
+    with reading(path, "Pulseq" if ending == ".seq" else "Siemens pulse"):
+        try:
+            pulse, notes = parse_pulseq(text, scanner, field_t) if ending == ".seq" else parse_ini(text, scanner)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+    if ending == ".seq" and reference_volts is not None and pulse.hz_per_volt is not None:
+        # The file is in Hz, so its volts follow this reference rather than the one that it was written for.
+        written_for = REFERENCE_HZ / pulse.hz_per_volt
+        if not np.isclose(written_for, reference_volts, rtol=1e-6):
+            notes.insert(0, f"written for a reference of {written_for:.6g} V, played at {reference_volts:g} V")
+        pulse = replace(pulse, rf=pulse.rf * reference_volts / written_for)
+    return with_reference(pulse, scanner, reference_volts), [f"{path}: {note}" for note in notes]
 
 
 def with_reference(pulse: Pulse, scanner: Scanner | None, reference_volts: float | None) -> Pulse:
     """The pulse as a site plays it: in its sense of rotation, and in volts if its reference voltage is known."""
-    if scanner is not None:
+    if scanner is not None and "rotation" in scanner.stated:
         pulse = replace(pulse, rotation=scanner.rotation)
     if reference_volts is None:
         return pulse
@@ -44,3 +62,37 @@ def with_reference(pulse: Pulse, scanner: Scanner | None, reference_volts: float
     return replace(
         pulse, rf=pulse.rf if pulse.in_volts else pulse.rf / hz_per_volt, hz_per_volt=hz_per_volt, in_volts=True
     )
+
+
+def is_pulse_file(path: Path) -> bool:
+    """By its ending, and for a .npz by its keys."""
+    if path.suffix.lower() == ".npz" and path.is_file():
+        with reading(path, "NumPy"):
+            return {"rf", "gradient", "dt"} <= set(open_npz(existing_file(path)).variables)
+    return path.suffix.lower() in (".seq", ".ini")
+
+
+def describe_pulse(path: Path) -> list[str]:
+    """Lines that say what a pulse file holds."""
+    pulse, notes = read_pulse(path, None, None, field_t=0)
+    (T, P), unit = pulse.rf.shape, "V" if pulse.in_volts else "Hz"
+    flip = "no stated flip angle" if pulse.flip_deg is None else f"nominally {pulse.flip_deg:g}°"
+    lines = [
+        f"{path}: a pulse on {P} channel(s), for {pulse.use}, {flip}",
+        f"Duration: {1000 * pulse.duration:.4g} ms, as {T} samples of {1e6 * pulse.dt:g} µs",
+        f"Peaks: RF {pulse.peak_volts:.4g} {unit}, gradient {pulse.peak_gradient:.4g} mT/m, "
+        f"slew rate {pulse.peak_slew:.4g} T/m/s",
+    ]
+    if pulse.hz_per_volt is not None:
+        lines.append(f"Reference: {REFERENCE_HZ / pulse.hz_per_volt:.6g} V")
+    if pulse.centre is not None:
+        lines.append(f"Effective centre: {1000 * pulse.centre:.4g} ms from the start")
+    for slab in pulse.slabs:
+        normal = ", ".join(f"{part:.3g}" for part in slab.normal.round(3) + 0.0)
+        lines.append(f"Slice: {1000 * slab.thickness:g} mm thick, at {1000 * slab.offset:.4g} mm along ({normal})")
+    if pulse.gradient_axes is None:
+        lines.append("Scanner: it records no axes or channel order")
+    else:
+        order = " ".join(map(str, pulse.site.channels(P)))
+        lines.append(f"Scanner: axes {pulse.gradient_axes}, channel order {order}, rotation {pulse.rotation}")
+    return lines + [f"Note: {note.removeprefix(f'{path}: ')}" for note in notes]

@@ -9,7 +9,10 @@ from ptxdesign.jobs.options import SIMULATE, Options
 
 
 @with_options(SIMULATE)
-def command(pulse: Annotated[str, typer.Argument(help="A saved pulse: .npz, .seq or .ini.")], options: Options) -> None:
+def command(
+    pulse: Annotated[str, typer.Argument(help="A saved pulse (.npz, .seq or .ini), or a results folder.")],
+    options: Options,
+) -> None:
     """Play a saved pulse on any maps in the Bloch simulator."""
     from ptxdesign.jobs.simulating import run_simulation, save_playback
     from ptxdesign.report.verdict import playback_lines

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import ptxdesign
+from playing import SPOKES
 
 QUICK = "design --coils maps.nii --target img.npy --K 3 --solver lsmp"
 
@@ -24,3 +25,34 @@ def test_flags_override_the_scanner_file_and_simulate_checks_limits(files, run):
     assert np.nanmean(np.load("out/simulation.npz")["flip_deg_0"]) == pytest.approx(played["mean_flip_deg"], rel=1e-9)
     assert Path("out/simulation_slice_profile.png").is_file()
     assert "slew rate" in run(play, "--scanner site.toml --no-report", status=3).stderr
+
+
+def test_only_the_keys_that_a_scanner_file_states_count(case):
+    made_for = ptxdesign.Scanner(
+        gradient_axes="PLS", channel_order=(2, 0, 3, 1), rotation="pauly", max_slew=190, reference_volts=100
+    )
+    result = ptxdesign.design(case.maps, case.target, 3, scanner=made_for, out=".", no_report=True, **SPOKES)
+    settings = {"coils": case.maps, "target": case.target, "b1_units": "nT/V", "scanner": "site.toml"}
+    Path("site.toml").write_text("max_volts = 900\n")
+    for name in ("pulse.npz", "pulse.seq", "pulse.ini", "."):
+        playback = ptxdesign.simulate(name, **settings)
+        assert playback.nrmse == pytest.approx(result.playback.nrmse, abs=1e-5)
+        assert [entry.limit for entry in playback.usage] == [None, None, 900, None, None]
+    Path("site.toml").write_text('gradient_axes = "RAS"\nmax_slew = 120\nrf_dead_time_us = 100e-6\n')
+    playback = ptxdesign.simulate("pulse.seq", **settings)
+    assert playback.nrmse > 2 * result.playback.nrmse and playback.usage.slew.broken
+    warnings = " ".join(playback.record.warnings)
+    assert "written for gradient_axes = PLS" in warnings and "channel_order" not in warnings and "seconds" in warnings
+
+    with pytest.raises(ptxdesign.LimitError, match="longer than --tr-ms 1"):
+        ptxdesign.simulate("pulse.npz", tr_ms=1, **settings)
+
+
+def test_delays_follow_the_axes_that_the_pulse_records(case):
+    case, site = case.moved(shift_mm=(0, 0, 28)), ptxdesign.Scanner(gradient_axes="SAR")
+    pulse = ptxdesign.design(case.maps, K=2, scanner=site, **SPOKES).pulse
+    none, on_slice_axis, in_plane = (
+        ptxdesign.simulate(pulse, case.maps, b1_units="nT/V", gradient_delay_us=delays).nrmse
+        for delays in (0, (5, 0, 0), (0, 0, 5))
+    )
+    assert on_slice_axis > none + 0.01 and in_plane == pytest.approx(none, abs=1e-4)

@@ -1,0 +1,80 @@
+"""A pulse as events for the user's own pypulseq sequence."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+from ptxdesign.errors import InputError
+from ptxdesign.files.pulses import read_pulse
+from ptxdesign.files.scanner.pulseq.events import events_of, labels_set_to
+from ptxdesign.files.scanner.scanner_toml import load_scanner
+from ptxdesign.physics.units import REFERENCE_HZ
+from ptxdesign.pulse.outcome import PulseDesign
+from ptxdesign.pulse.scanner import Scanner
+from ptxdesign.pulse.waveform import Pulse
+
+
+def pulseq_events(
+    pulse: Pulse | PulseDesign | str | os.PathLike[str],
+    system: Any,
+    *,
+    phase_offset: float = 0.0,
+    scanner: Scanner | str | os.PathLike[str] | None = None,
+    reference_volts: float | None = None,
+    labels: bool = True,
+) -> list[SimpleNamespace]:
+    """The events of one block, with the RF first: `sequence.add_block(*pulseq_events(pulse, system))`.
+
+    pulse: a pulse, its design, its results folder, or a .npz, .seq or .ini file.
+    system: a `pypulseq.Opts`. If its dead time or ring-down is longer than the pulse allows for, the block grows.
+    phase_offset: in radians, for RF spoiling.
+    scanner: the axes and channel order. Left out: those that the pulse was designed for.
+    reference_volts: turns volts into Hz. Left out: the scanner's, or else the pulse's own.
+    labels: sets NOPOS, NOROT and NOSCL. They stay set, so add `pulseq_label_reset()` to the next block.
+
+    Raises InputError, and LimitError if the system's gradients are too weak.
+    """
+    given = scanner if scanner is None or isinstance(scanner, Scanner) else load_scanner(scanner)
+    pulse, own = _with_its_scanner(pulse, given)
+    site = own if given is None else given.over(own)
+    if site.rotation != pulse.rotation:
+        raise InputError(
+            f"The pulse was made for rotation = '{pulse.rotation}', and the scanner has '{site.rotation}'. "
+            "Design it with this scanner."
+        )
+    if reference_volts is not None:
+        site = replace(site, reference_volts=reference_volts)
+    if pulse.in_volts and site.reference_volts is not None:
+        pulse = replace(pulse, hz_per_volt=REFERENCE_HZ / site.reference_volts)
+    if pulse.in_volts and pulse.hz_per_volt is None:
+        raise InputError("The pulse is in volts, and Pulseq needs Hz. Give reference_volts.")
+    return events_of(pulse, site, system, phase_offset) + (labels_set_to(1) if labels else [])
+
+
+def pulseq_label_reset() -> list[SimpleNamespace]:
+    """Labels for the block after a pulse, so that the console positions, rotates and scales the readout again."""
+    return labels_set_to(0)
+
+
+def _with_its_scanner(
+    source: Pulse | PulseDesign | str | os.PathLike[str], given: Scanner | None
+) -> tuple[Pulse, Scanner]:
+    if isinstance(source, PulseDesign):
+        return source.pulse, source.scanner
+    if isinstance(source, Pulse):
+        return source, source.site
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"A {type(source).__name__} is not one pulse. Design with pulse=..., or name a pulse's file.")
+    path = Path(source) / "pulse.npz" if Path(source).is_dir() else Path(source)
+    pulse = read_pulse(path, None, None)[0]
+    if pulse.gradient_axes is None and path.suffix.lower() != ".npz":
+        pulse = read_pulse(path, given, None)[0]  # from elsewhere, and so in the scanner's frame already
+    elif pulse.gradient_axes is None and path.name == "pulse.npz" and path.with_name("design.npz").is_file():
+        from ptxdesign.jobs.saving import load_design
+
+        # Release 0.1.0 kept the scanner with the design alone.
+        if isinstance(design := load_design(path.parent), PulseDesign):
+            return pulse, design.scanner
+    return pulse, pulse.site

@@ -17,6 +17,8 @@ from ptxdesign.report.kspace import draw_placement
 from ptxdesign.report.style import is_narrow, letter_panels, new_figure, set_aspect, solver_look, styled
 from ptxdesign.report.views import Layer
 
+_LABEL_DISTANCE = 0.1  # of the plot's extent
+
 
 def _by_solver(designs: Sequence[Design]) -> Iterator[tuple[dict[str, Any], list[Design]]]:
     for solver in dict.fromkeys(design.solver for design in designs):
@@ -62,15 +64,19 @@ def _millijoules(pulse: Pulse) -> float | None:
 
 @styled()
 def plot_tradeoff(designs: Sequence[Design], axes: Axes | None = None) -> Axes:
-    """NRMSE against SAR, power or RF energy, whichever is known first. Each point is marked with its ridge."""
+    """NRMSE against SAR, power or RF energy, whichever is known first. Points are marked with their ridge."""
     axes, (label, costs) = axes or only_axes(new_figure("single")), _costs(designs)
     errors = [100 * (design.playback if isinstance(design, PulseDesign) else design).nrmse for design in designs]
     points = dict(zip(designs, zip(costs, errors, strict=True), strict=True))
     for look, own in _by_solver(designs):
         axes.plot(*np.array([points[design] for design in own]).T, **look)
-    for number, design in enumerate(designs):
-        offset = (3, 4) if number % 2 else (-10, -9)
-        axes.annotate(f"{design.ridge:g}", points[design], offset, textcoords="offset points", fontsize=6)
+    places = np.column_stack([np.log(np.maximum(costs, 1e-300)), errors])
+    places /= np.ptp(places, axis=0) + 1e-9
+    labelled: list[np.ndarray] = []
+    for design, place in reversed(list(zip(designs, places, strict=True))):  # small ridges pile up on one point
+        if all(np.linalg.norm(place - other) > _LABEL_DISTANCE for other in labelled):
+            axes.annotate(f"{design.ridge:g}", points[design], (3, 4), textcoords="offset points", fontsize=6)
+            labelled.append(place)
     played = "played " * any(isinstance(design, PulseDesign) for design in designs)
     axes.set(xlabel=label, ylabel=f"{played}NRMSE (%)", xscale="log", title="Labels give the ridge")
     if played:  # watts read best as plain numbers

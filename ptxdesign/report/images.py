@@ -38,7 +38,8 @@ def plot_excitation(design: Design, figure: FigureBase | None = None, *, subject
     elif isinstance(design, SiteDesign) and design.baseline is not None and design.baseline.playback is None:
         default = design.baseline.patterns[subject]
         sizes = {f"CP mode: NRMSE {default.nrmse:.1%}": np.abs(default.excitation)} | sizes
-    limits = 0, max(np.abs(pattern.target).max(), *(size.max() for size in sizes.values()))
+    shown = np.concatenate([np.abs(pattern.target), *sizes.values()])
+    limits = shown.min(), shown.max()
     error = error_of(pattern, design.magnitude)
     largest = np.abs(error).max() or 1
     layers = [

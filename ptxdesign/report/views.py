@@ -15,6 +15,13 @@ _FAINT = 0.1
 # Around the FOX, as a share of its larger extent: room for the letters that name the sides.
 _MARGIN = 0.12
 _SIDES = ("LR", "PA", "IS")
+# Left, right, bottom and top: the middle of the edge, and the points from there to the letter.
+_EDGES: tuple[tuple[tuple[float, float], tuple[float, float], dict[str, Any]], ...] = (
+    ((0, 0.5), (1.2, 0), {"ha": "left", "va": "center"}),
+    ((1, 0.5), (-1.2, 0), {"ha": "right", "va": "center"}),
+    ((0.5, 0), (0, 1.5), {"ha": "center", "va": "baseline"}),
+    ((0.5, 1), (0, -1.5), {"ha": "center", "va": "top"}),
+)
 
 
 def axis_name(direction: np.ndarray) -> str:
@@ -95,9 +102,8 @@ class Views:
             axes.set(**{f"{letter}lim": limits, f"{letter}label": f"{axis_name(self._directions[axis])} (mm)"})
         axes.locator_params(nbins=4)
         if marks:
-            places = ((0.04, 0.5), (0.96, 0.5), (0.5, 0.04), (0.5, 0.955))
-            for (x, y), side in zip(places, _SIDES[across] + _SIDES[up], strict=True):
-                axes.text(x, y, side, transform=axes.transAxes, ha="center", va="center_baseline", fontsize=5.5)
+            for side, (place, inward, alignment) in zip(_SIDES[across] + _SIDES[up], _EDGES, strict=True):
+                axes.annotate(side, place, inward, "axes fraction", "offset points", fontsize=5.5, **alignment)
         return image
 
     def _margin_mm(self, normal: int) -> float:

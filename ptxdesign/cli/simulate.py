@@ -15,15 +15,18 @@ def command(
 ) -> None:
     """Play a saved pulse on any maps in the Bloch simulator."""
     from ptxdesign.jobs.simulating import run_simulation, save_playback
+    from ptxdesign.pulse.stack.playback import StackPlayback
+    from ptxdesign.report.stack import stack_lines
     from ptxdesign.report.verdict import playback_lines
 
     with working():
         playback = run_simulation(pulse, options)
         folder = save_playback(playback, options)
     subjects = [("Subject", f"{pattern.name}: NRMSE {pattern.nrmse:.2%}") for pattern in playback.patterns]
+    lines = stack_lines(playback) if isinstance(playback, StackPlayback) else playback_lines(playback)
     show(
         playback.record,
-        [*playback_lines(playback), *subjects * (len(subjects) > 1), *(("Limit", entry) for entry in playback.usage)],
+        [*lines, *subjects * (len(subjects) > 1), *(("Limit", entry) for entry in playback.usage)],
     )
     say(f"Wrote     {folder}")
     if broken := [str(entry) for entry in playback.usage if entry.broken]:

@@ -8,7 +8,8 @@ from pathlib import Path
 from ptxdesign.errors import InputError, LimitError, require_number
 from ptxdesign.files.pulses import read_pulse, with_reference
 from ptxdesign.files.results.output import publish, write_json
-from ptxdesign.files.results.pulses import write_flip_angles
+from ptxdesign.files.results.pulses import read_slices, write_flip_angles
+from ptxdesign.files.results.stacks import pulse_files
 from ptxdesign.jobs.cautions import playback_warnings
 from ptxdesign.jobs.destination import SIMULATION_FILES, check_destination, check_figures, input_paths
 from ptxdesign.jobs.inputs import goal_of, load, scanner_of, site_of
@@ -18,13 +19,15 @@ from ptxdesign.pulse.playback import Playback, play
 from ptxdesign.pulse.request import Conditions
 from ptxdesign.pulse.scanner import Scanner
 from ptxdesign.pulse.scanner_slips import scanner_warnings
+from ptxdesign.pulse.stack.playback import StackPlayback, play_stack
 from ptxdesign.pulse.usage import Usages
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.runtime import one_blas_thread
 
 
 def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> Playback:
-    sources = _pulses_in(source)
+    files, is_stack = ([], False) if isinstance(source, Pulse) else _files_of(Path(source))
+    sources: Sequence[Pulse | Path] = [source] if isinstance(source, Pulse) else files
     check_destination(options, SIMULATION_FILES, sources, owned=SIMULATION_FILES)
     require_number("--flip-deg", options.flip_deg)
     require_number("--field-t", options.field_t)
@@ -38,7 +41,10 @@ def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> 
         conditions = Conditions(scanner=frame, b1_units=loaded.b1_units, tr_ms=options.tr_ms)
         _require_playable("pulse" if isinstance(source, Pulse) else str(source), pulses, conditions)
         conditions.check(loaded.subjects, pulses[0].in_volts)
-        playback = play(pulses[0], loaded.subjects, conditions, goal_of(options).magnitude)
+        setting = loaded.subjects, conditions, goal_of(options).magnitude
+        playback = (
+            play_stack(pulses, list(map(read_slices, files)), *setting) if is_stack else play(pulses[0], *setting)
+        )
 
     notes = [note for _, own in read for note in own] + loaded.notes
     if playback.pulse.flip_deg is None:
@@ -68,20 +74,27 @@ def save_playback(playback: Playback, options: Options) -> Path:
         write_flip_angles(folder / "simulation.npz", playback)
         if not options.no_report:
             from ptxdesign.report.page import playback_plots, write_plots
+            from ptxdesign.report.stack_figures import stack_plots
 
+            drawn = (
+                stack_plots(playback)
+                if isinstance(playback, StackPlayback)
+                else playback_plots(playback, playback.pulse)
+            )
             # Their own names, so that they can lie beside a design's figures.
-            plots = [plot._replace(name=f"simulation_{plot.name}") for plot in playback_plots(playback, playback.pulse)]
+            plots = [plot._replace(name=f"simulation_{plot.name}") for plot in drawn]
             write_plots(plots, folder, check_figures(options.formats, options.width), options.width)
 
     inputs = input_paths(options, [entry["source"] for entry in playback.record.inputs if entry["role"] == "pulse"])
     return publish(options.out, "ptxdesign-simulation", write, SIMULATION_FILES, inputs=inputs)
 
 
-def _pulses_in(source: Pulse | str | os.PathLike[str]) -> Sequence[Pulse | Path]:
-    """Those of one TR."""
-    if isinstance(source, Pulse):
-        return [source]
-    return [Path(source) / "pulse.npz" if os.path.isdir(source) else Path(source)]  # noqa: PTH112  (never raises)
+def _files_of(path: Path) -> tuple[list[Path], bool]:
+    """The pulses of one TR, and whether they are a stack."""
+    if not os.path.isdir(path):  # noqa: PTH112  (never raises)
+        return [path], False
+    stack = pulse_files(path)
+    return stack or [path / "pulse.npz"], bool(stack)
 
 
 def _as_played(

@@ -4,8 +4,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import cases
 import ptxdesign
 from playing import SPOKES
+from ptxdesign.jobs.exporting import Excitation, write_excitations
 
 QUICK = "design --coils maps.nii --target img.npy --K 3 --solver lsmp"
 
@@ -56,3 +58,20 @@ def test_delays_follow_the_axes_that_the_pulse_records(case):
         for delays in (0, (5, 0, 0), (0, 0, 5))
     )
     assert on_slice_axis > none + 0.01 and in_plane == pytest.approx(none, abs=1e-4)
+
+
+def test_a_stacks_folder_adds_up_its_sar_and_its_duration(run):
+    case = cases.volume()
+    cases.nifti(Path("maps.nii"), case.values, case.affine)
+    cases.npy(Path("vops.npy"), case.vops)
+    pulses = [ptxdesign.design(case.maps, K=1, slice=index, **SPOKES).pulse for index in (2, 3)]
+    Path("stack").mkdir()
+    write_excitations(
+        Path("stack"), [Excitation(pulses[0], None, (2,)), Excitation(pulses[1], None, (3,))], ptxdesign.Scanner()
+    )
+    play = "simulate stack --coils maps.nii --vops vops.npy --b1-units nT/V --no-report --out out"
+    run(play, "--tr-ms 10")
+    together = np.vstack([np.repeat(pulse.rf, round(1e6 * pulse.dt), axis=0) for pulse in pulses])
+    expected = ptxdesign.physics.local_sar(together, 1e-6, case.vops, 0.01)
+    assert json.loads(Path("out/simulation.json").read_text())["local_sar"] == pytest.approx(expected, rel=1e-9)
+    assert "longer than --tr-ms" in run(play, "--tr-ms", 1500 * pulses[0].duration, status=3).stderr

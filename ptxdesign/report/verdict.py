@@ -41,7 +41,7 @@ def design_lines(design: Design) -> Lines:
 def playback_lines(playback: Playback, predicted: float | None = None) -> Lines:
     beside = "" if predicted is None else f" (predicted {predicted:.2%})"
     pulse = playback.pulse
-    centre = "" if pulse.centre is None else f"; effective centre at {1000 * pulse.centre:.2f} ms"
+    centre = "" if pulse.centre is None else f"; effective centre {1000 * pulse.centre:.2f} ms from the start"
     return [
         ("Played", f"NRMSE {playback.nrmse:.2%}{beside}; flip angle {flip_range(playback)}"),
         _worst_line(playback.patterns, "°"),

@@ -1,3 +1,4 @@
+import os
 import shutil
 from pathlib import Path
 
@@ -24,7 +25,7 @@ def contents(folder):
 
 @pytest.fixture
 def released():
-    return shutil.copytree(cases.ROOT / "tests/fixtures/release-0.1.0/spokes", Path("old"))
+    return shutil.copytree(cases.ROOT / "tests/fixtures/release-0.1.0/spokes", Path("old"), copy_function=shutil.copy)
 
 
 @pytest.fixture
@@ -118,6 +119,12 @@ def test_what_the_user_changed_in_a_released_folder_stays(files, run, released):
     after = contents(released)
     assert all(after[name] == before[name] for name in ("pulse.seq", "pulse.ini", "pulse.npz", "kspace.png"))
     assert after["summary-kept.json"] == before["summary.json"] and "waveforms.png" not in after
+
+
+def test_a_released_file_that_was_saved_again_later_is_the_users(released):
+    for name in ("pulse.ini", "report.html"):
+        os.utime(released / name, (0, (released / name).stat().st_mtime + 3600))
+    assert set(contents(released)) - set(unrecorded_results(released)) == {"pulse.ini", "report.html"}
 
 
 def test_saving_a_released_design_again_loses_nothing(released):

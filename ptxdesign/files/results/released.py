@@ -30,6 +30,7 @@ _INI_LINE = re.compile(
 )
 # Figures are 86 or 178 mm wide: so many pixels in a PNG, and points in a PDF or SVG.
 _PNG_WIDTHS, _VECTOR_WIDTH = (677, 1401), rb'(MediaBox \[ 0 0 |<svg [^>]*width=")(243\.7795|504\.5669)'
+_ONE_SAVE_SECONDS = 60
 _PLAYED = r"waveforms|trajectory|slice_profile|flip_angle(-\d+)?"
 _ENDINGS = r"\.(png|pdf|svg)"
 
@@ -78,14 +79,15 @@ class _Contents:
         text = path.read_text(encoding="ascii")
         (samples,) = re.findall(r"\nSamples = (\d+)", text)
         unedited = text.startswith("# Written by ptxdesign") and all(map(_INI_LINE.fullmatch, text.splitlines()))
-        return unedited and self._lasts(int(samples) * 1e-5)
+        return unedited and self._lasts(int(samples) * 1e-5) and not _later_than(path, "pulse.npz")
 
     def _lasts(self, seconds: float) -> bool:
         return bool(np.isclose(1000 * seconds, self._details["played"]["duration_ms"]))
 
     def report(self, path: Path) -> bool:
         page = r"<!DOCTYPE html>.*?<title>ptxdesign: .*<footer>ptxdesign [^<]*</footer>\s*</body>\s*</html>\s*"
-        return bool(re.fullmatch(page, path.read_text(encoding="utf-8"), re.DOTALL))
+        whole = re.fullmatch(page, path.read_text(encoding="utf-8"), re.DOTALL)
+        return bool(whole) and not _later_than(path, "kspace.png")
 
     def design_figure(self, path: Path) -> bool:
         if not self.ours("report.html"):
@@ -93,6 +95,12 @@ class _Contents:
         if path.suffix == ".png":  # the page holds a copy of each
             return b'base64,%b"' % base64.b64encode(path.read_bytes()) in (self._folder / "report.html").read_bytes()
         return _is_our_figure(path)
+
+
+def _later_than(path: Path, companion: str) -> bool:
+    """An edit that keeps a file's form shows only in its date."""
+    other = path.with_name(companion)
+    return other.exists() and path.stat().st_mtime > other.stat().st_mtime + _ONE_SAVE_SECONDS
 
 
 def _as_we_write_json(path: Path) -> dict[str, Any]:

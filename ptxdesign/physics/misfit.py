@@ -1,0 +1,60 @@
+"""How far a tile's rotations are from those wanted, and the torques that say how that changes.
+
+A spin's error is e = |θ − θ*| if its phase is free, and |θ exp(iψ) − θ* exp(iψ*)| if not, in radians.
+Its cost is weight · e² · (1 + harshness · e²): the second term keeps the worst spins from being given up.
+"""
+
+import math
+
+import numpy as np
+
+from ptxdesign.physics.rotations import TILE, compiled
+
+FREE_PHASE, PHASE_OF_MXY, PHASE_OF_BETA = 0, 1, 2
+FLIP, SIDEWAYS, PHASE = 0, 1, 2
+"""The three residuals. SIDEWAYS is always 0, and gives Gauss-Newton the curvature around the pole at 180°."""
+
+Single = np.float32 | float
+_TINY = np.float32(1e-12)
+_ONE, _HALF = np.float32(1), np.float32(0.5)
+
+
+@compiled
+def judge(
+    turned: np.ndarray, wanted: np.ndarray, phase: int, harshness: float, residuals: np.ndarray, torques: np.ndarray
+) -> None:
+    """Fill `residuals` (3, TILE), whose squares sum to the cost, and `torques` (3, 3 · TILE), their derivatives.
+
+    turned: the quaternions. wanted: (4, TILE), the flip angle, its phase's cosine and sine, and the weight's root.
+    """
+    harsh = np.float32(harshness)
+    for m in range(TILE):
+        w, x, y, z = turned[m], turned[TILE + m], turned[2 * TILE + m], turned[3 * TILE + m]
+        cos_half, sin_half = math.sqrt(w * w + z * z) + _TINY, math.sqrt(x * x + y * y) + _TINY
+        flip = np.float32(2) * math.atan2(sin_half, cos_half)
+        beta_x, beta_y = (y + _TINY) / sin_half, -x / sin_half
+        alpha_x, alpha_y = (w + _TINY) / cos_half, -z / cos_half
+        ux, uy = alpha_x * beta_x + alpha_y * beta_y, alpha_x * beta_y - alpha_y * beta_x  # along Mxy
+        sine, cosine = np.float32(2) * sin_half * cos_half, cos_half * cos_half - sin_half * sin_half
+
+        px, py = (beta_x, beta_y) if phase == PHASE_OF_BETA else (ux, uy)
+        short, aside = flip - wanted[0, m], np.float32(0)
+        if phase != FREE_PHASE:
+            short = flip - wanted[0, m] * (px * wanted[1, m] + py * wanted[2, m])
+            aside = wanted[0, m] * (py * wanted[1, m] - px * wanted[2, m])
+        excess = harsh * (short * short + aside * aside)
+        stretch = math.sqrt(_ONE + excess)
+        size, slope = wanted[3, m] * stretch, wanted[3, m] * (_ONE + excess + excess) / stretch
+        residuals[FLIP, m], residuals[SIDEWAYS, m], residuals[PHASE, m] = size * short, 0, size * aside
+
+        _set(torques[FLIP], m, -slope * uy, slope * ux, np.float32(0))
+        bend = slope * math.sqrt(min(max((flip - wanted[0, m]) * cosine / sine, np.float32(0)), _ONE))
+        _set(torques[SIDEWAYS], m, -bend * cosine * ux, -bend * cosine * uy, bend * sine)
+        tilt, twist = (_HALF * cos_half / sin_half, _HALF) if phase == PHASE_OF_BETA else (cosine / sine, _ONE)
+        reach = slope * flip if phase != FREE_PHASE else np.float32(0)
+        _set(torques[PHASE], m, -reach * tilt * ux, -reach * tilt * uy, reach * twist)
+
+
+@compiled
+def _set(torque: np.ndarray, m: int, x: Single, y: Single, z: Single) -> None:
+    torque[m], torque[TILE + m], torque[2 * TILE + m] = x, y, z

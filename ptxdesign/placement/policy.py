@@ -14,6 +14,10 @@ _DETAILED = 0.02
 _WITHIN_REACH = 1.5
 
 
+def is_detailed(best: Placement) -> bool:
+    return best.value > _DETAILED
+
+
 def search_magnitude(
     fit: Fit,
     K: int,
@@ -27,6 +31,6 @@ def search_magnitude(
     found = tournament(fit, K, improve, rng)
     if rival is not None and rival.value < _WITHIN_REACH * found.value:
         found = best_of([found, descend(fit, rival, 20, tol=1e-5)])
-    if for_detail is not None and found.value > _DETAILED:
+    if for_detail is not None and is_detailed(found):
         found = best_of([found, for_detail(found)])
     return found

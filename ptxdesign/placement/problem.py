@@ -1,7 +1,7 @@
 """A design problem in users' units, and its translation to and from the optimisers' `Fit`."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.physics.subject import Subject
 from ptxdesign.placement.fit import Fit, Placement, unit_phase
 from ptxdesign.placement.on_grid import place_on_grid
+from ptxdesign.placement.phase_only import with_equal_amplitudes
 from ptxdesign.placement.refined import refine
 from ptxdesign.runtime import tracked
 from ptxdesign.sizes import MAX_K, require_memory
@@ -21,7 +22,7 @@ SOLVERS = ("refined", "fourier", *SPARSE_SOLVERS)
 
 @dataclass(frozen=True)
 class Goal:
-    """The settings that define a design, apart from K."""
+    """The settings that define a design, apart from K. `frame` holds k to a plane that the FOX itself is not."""
 
     solver: str
     ridge: float
@@ -29,6 +30,8 @@ class Goal:
     seed: int
     grid: int | None
     fov_mm: float | None
+    phase_only: bool = False
+    frame: np.ndarray | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         require_choice("--solver", self.solver, SOLVERS)
@@ -44,7 +47,7 @@ class DesignProblem:
 
     def __init__(self, subjects: Sequence[Subject], goal: Goal, centre: np.ndarray | None = None) -> None:
         self.subjects, self.goal = list(subjects), goal
-        frame = _common_frame(self.subjects)
+        frame = _common_frame(self.subjects, goal.frame)
         positions = np.vstack([subject.positions for subject in subjects])
         voxel_mm = min(subject.sample_spacing_mm for subject in subjects)
         self.grid = KSpaceGrid.covering(positions, frame, voxel_mm, goal.grid, goal.fov_mm)
@@ -84,6 +87,12 @@ class DesignProblem:
         if not self.fit.target.any():
             silence = np.zeros((max(counts), self.fit.profiles.shape[1]), complex)
             return [Placement(np.zeros((K, len(self.grid.frame))), silence[:K], 0.0) for K in counts]
+        placements = self._searched(counts)
+        if self.goal.phase_only:
+            return [with_equal_amplitudes(self.fit, placement, None, self.goal.seed) for placement in placements]
+        return placements
+
+    def _searched(self, counts: Sequence[int]) -> list[Placement]:
         if self.goal.solver != "refined":
             return place_on_grid(self.fit, self.grid, self.goal.solver, counts)
         runs = counts if len(counts) == 1 else tracked(counts, "refined: each K", len(counts))
@@ -106,16 +115,16 @@ class DesignProblem:
         return Placement(k, placement.weights[order], placement.value)
 
 
-def _common_frame(subjects: list[Subject]) -> np.ndarray:
+def _common_frame(subjects: list[Subject], given: np.ndarray | None) -> np.ndarray:
     first = subjects[0]
     for other in subjects[1:]:
         if other.P != first.P:
             raise InputError(
                 f"{other.name} has {other.P} channels and {first.name} has {first.P}. One pulse needs maps of one coil."
             )
-        if not np.allclose(other.frame.T @ other.frame, first.frame.T @ first.frame, atol=1e-4):
+        if given is None and not np.allclose(other.frame.T @ other.frame, first.frame.T @ first.frame, atol=1e-4):
             raise InputError(
                 f"{other.name} and {first.name} are not parallel slices, nor both volumes. "
                 "Give slices of one orientation, or volumes only."
             )
-    return first.frame
+    return first.frame if given is None else given

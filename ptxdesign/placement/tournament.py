@@ -26,15 +26,30 @@ _POOR = 0.004
 
 
 def tournament(fit: Fit, K: int, improve: Improver, rng: np.random.Generator) -> Placement:
-    (_, P), D = fit.profiles.shape, fit.coordinates.shape[1]
-    unknowns = K * (2 * P + D)
-    screening = max(_SCREENING_SAMPLES, _SAMPLES_AN_UNKNOWN * unknowns)
-    judging = max(_JUDGING_SAMPLES, 4 * screening)
+    best = best_of(finalists(fit, K, improve, rng))
+    if K == 1 or 1.3 * _sample_counts(fit, K)[1] >= fit.M:
+        return improve(fit, best, 60)
+    return improve(fit, improve(fit.in_single_precision(), best, 10), 2)
+
+
+def _unknowns(fit: Fit, K: int) -> int:
+    return K * (2 * fit.profiles.shape[1] + fit.coordinates.shape[1])
+
+
+def _sample_counts(fit: Fit, K: int) -> tuple[int, int]:
+    """For screening, and for judging."""
+    screening = max(_SCREENING_SAMPLES, _SAMPLES_AN_UNKNOWN * _unknowns(fit, K))
+    return screening, max(_JUDGING_SAMPLES, 4 * screening)
+
+
+def finalists(fit: Fit, K: int, improve: Improver, rng: np.random.Generator, *, rough: bool = False) -> list[Placement]:
+    """The best few. `rough` ones are not bred or polished: they are starts for a search on another model."""
+    unknowns, D, (screening, judging) = _unknowns(fit, K), fit.coordinates.shape[1], _sample_counts(fit, K)
     sample = fit.thinned(judging, rng)
     central = central_shim(sample)
     if K == 1:
         shims = [improve(sample, shim, 20) for shim in [central, *distinct_shims(sample, 11, rng)]]
-        return improve(fit, best_of([improve(fit, placement, 0) for placement in shims]), 60)
+        return [improve(fit, placement, 0) for placement in shims]
 
     hardness = _hardness(fit, sample, improve(sample, _cluster(sample, K, central, rng), 6))
     # Three subsets of growing size: starts run on a screen, the best on the judge, and the referee ranks those.
@@ -48,7 +63,9 @@ def tournament(fit: Fit, K: int, improve: Improver, rng: np.random.Generator) ->
     shims = distinct_shims(sample.thinned(_SCREENING_SAMPLES, rng), count // 4, rng)
 
     def knockout(starts: list[Placement], screen: Fit, first_iterations: int) -> list[Placement]:
-        survivors = heat(unlike(heat(starts, screen, first_iterations), len(starts) // 3), screen, 12)
+        survivors = heat(unlike(heat(starts, screen, first_iterations), len(starts) // (2 if rough else 3)), screen, 12)
+        if rough:
+            return survivors
         return heat(unlike(survivors, len(starts) // 4), judge, 4, referee)
 
     field: list[Placement] = []
@@ -65,10 +82,9 @@ def tournament(fit: Fit, K: int, improve: Improver, rng: np.random.Generator) ->
         if poor:
             field += knockout([_stranger(screen, K, n, rng) for n in range(count // 2)], screen, 10)
         field.sort(key=_value)
-    finalists = heat(unlike(field, min(3, count // 8)), judge, 20, referee)
-    if judge.M == fit.M:
-        return improve(fit, best_of(finalists), 60)
-    return improve(fit, improve(fit.in_single_precision(), best_of(finalists), 10), 2)
+        if rough:
+            return field
+    return heat(unlike(field, min(3, count // 8)), judge, 20, referee)
 
 
 def _hardness(fit: Fit, sample: Fit, pilot: Placement) -> np.ndarray:

@@ -1,0 +1,61 @@
+"""An RF shim with equal amplitudes on all channels, for consoles that set only phases."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ptxdesign.placement.caps import Caps
+from ptxdesign.placement.descent import Model, Point, descend
+from ptxdesign.placement.fit import Fit, Placement, best_of, unit_phase
+from ptxdesign.placement.shims import in_phase_at_centre
+
+_STARTS = 32
+_SCREENING_SAMPLES = 1500
+# Unequal amplitudes are this much stiffer than anything else, so a step hardly has any for `at` to take out.
+_STIFF = 1e6
+
+
+@dataclass(frozen=True)
+class EqualAmplitudes:
+    """Any model of one location, kept to weights of one size that obey the `caps`."""
+
+    model: Model
+    caps: Caps | None
+
+    @property
+    def extent(self) -> float:
+        return self.model.extent
+
+    @property
+    def k_unit(self) -> float:
+        return self.model.k_unit
+
+    def timed_as(self, k: np.ndarray) -> "EqualAmplitudes":
+        return replace(self, model=self.model.timed_as(k))
+
+    def at(self, k: np.ndarray, weights: np.ndarray, same_k: Any = None) -> Point:
+        equal = np.abs(weights).mean() * unit_phase(weights)
+        return self.model.at(k, equal if self.caps is None else self.caps.pulled_in(equal), same_k)
+
+    def derivatives(self, point: Any, move: bool) -> tuple[np.ndarray, np.ndarray]:
+        gradient, hessian = self.model.derivatives(point, move)
+        outward = np.diag(unit_phase(point.weights.ravel())).view(float)
+        uneven, size = outward - outward.mean(0), outward.shape[1]
+        hessian[:size, :size] += _STIFF * hessian.diagonal()[:size].mean() * uneven.T @ uneven
+        return gradient, hessian
+
+
+def with_equal_amplitudes(fit: Fit, shim: Placement, caps: Caps | None, seed: int) -> Placement:
+    """The best from the shim's own phases, those that add at the centre, and those scattered more and more widely."""
+    rng, centred = np.random.default_rng(seed), in_phase_at_centre(fit)
+    screen = EqualAmplitudes(sample := fit.thinned(_SCREENING_SAMPLES, rng), caps)
+    scattered = centred * np.exp(1j * np.linspace(0, 2, _STARTS)[:, None] * rng.normal(size=(_STARTS, len(centred))))
+    found = []
+    for phases in (unit_phase(shim.weights[0]), *scattered):
+        excitation = sample.excitation(shim.k, phases[None])
+        size = np.vdot(excitation, sample.phased_target(excitation)) / (np.vdot(excitation, excitation) or 1)
+        found.append(
+            descend(screen, Placement(shim.k, size * phases[None], np.inf), 25, caps=caps, move=False, tol=1e-4)
+        )
+    return descend(EqualAmplitudes(fit, caps), best_of(found), 60, caps=caps, move=False)

@@ -8,38 +8,45 @@ from ptxdesign.version import __version__
 
 if TYPE_CHECKING:
     from ptxdesign.files.pulses import load_pulse
-    from ptxdesign.files.results.designs import load_design
+    from ptxdesign.files.results.remarks import FolderWarning
     from ptxdesign.files.scanner.scanner_toml import load_scanner
     from ptxdesign.files.subject.maps import load_maps
     from ptxdesign.jobs.api import compare, design, inspect, simulate, tradeoff
     from ptxdesign.jobs.batching import batch
+    from ptxdesign.jobs.embedding import pulseq_events, pulseq_label_reset
     from ptxdesign.jobs.examples import write_examples
-    from ptxdesign.jobs.saving import redraw, save
+    from ptxdesign.jobs.saving import load_design, redraw, save
     from ptxdesign.physics.subject import CoilMaps
     from ptxdesign.placement.outcome import Design
     from ptxdesign.pulse.outcome import PulseDesign
     from ptxdesign.pulse.playback import Playback
     from ptxdesign.pulse.scanner import Scanner
+    from ptxdesign.pulse.stack.outcome import StackDesign, StackPlayback
     from ptxdesign.pulse.waveform import Pulse
     from ptxdesign.sparse import Result, lambda_max, solve
 
 _HOMES = {
     "CoilMaps": "physics.subject",
     "Design": "placement.outcome",
+    "FolderWarning": "files.results.remarks",
     "Playback": "pulse.playback",
     "Pulse": "pulse.waveform",
     "PulseDesign": "pulse.outcome",
     "Result": "sparse",
     "Scanner": "pulse.scanner",
+    "StackDesign": "pulse.stack.outcome",
+    "StackPlayback": "pulse.stack.outcome",
     "batch": "jobs.batching",
     "compare": "jobs.api",
     "design": "jobs.api",
     "inspect": "jobs.api",
     "lambda_max": "sparse",
-    "load_design": "files.results.designs",
+    "load_design": "jobs.saving",
     "load_maps": "files.subject.maps",
     "load_pulse": "files.pulses",
     "load_scanner": "files.scanner.scanner_toml",
+    "pulseq_events": "jobs.embedding",
+    "pulseq_label_reset": "jobs.embedding",
     "redraw": "jobs.saving",
     "save": "jobs.saving",
     "simulate": "jobs.api",
@@ -51,6 +58,7 @@ __all__ = [
     "CoilMaps",
     "ConvergenceWarning",
     "Design",
+    "FolderWarning",
     "InputError",
     "LimitError",
     "Playback",
@@ -58,6 +66,8 @@ __all__ = [
     "PulseDesign",
     "Result",
     "Scanner",
+    "StackDesign",
+    "StackPlayback",
     "__version__",
     "batch",
     "compare",
@@ -68,6 +78,8 @@ __all__ = [
     "load_maps",
     "load_pulse",
     "load_scanner",
+    "pulseq_events",
+    "pulseq_label_reset",
     "redraw",
     "save",
     "simulate",

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ptxdesign.cli import batch, compare, design, example, inspect, report, simulate, tradeoff
-from ptxdesign.cli.terminal import guarded
+from ptxdesign.cli.terminal import guarded, say, whole_output
 from ptxdesign.version import __version__
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -16,7 +16,7 @@ for _module in (design, simulate, compare, tradeoff, batch, report, inspect, exa
 
 def _show_version(asked: bool) -> None:
     if asked:
-        print(f"ptxdesign {__version__}")
+        say(f"ptxdesign {__version__}")
         raise typer.Exit
 
 
@@ -33,4 +33,5 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console that lacks a symbol must not end the run
             stream.reconfigure(errors="replace")
-    app(prog_name="ptxdesign")
+    with whole_output():
+        app(prog_name="ptxdesign")

@@ -1,16 +1,23 @@
 """What a user must know about a result before trusting it."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from ptxdesign.jobs.exporting import ghost_warnings
+from ptxdesign.physics.subject import Subject
 from ptxdesign.placement.outcome import Design
 from ptxdesign.pulse.outcome import PulseDesign
-from ptxdesign.pulse.playback import Playback
+from ptxdesign.pulse.playback import Playback, play
+from ptxdesign.pulse.request import PulseRequest
 
-_SMALL_TIP_DEG = 30.0
 _AGREEMENT = 0.005
 _LIKELY_VOLTS = (0.05, 3000.0)
 _HIGH_SAR = 20.0
+# A delay that scanners commonly have, and the rise in NRMSE from which it is worth a warning.
+LIKELY_DELAY_US = 2.0
+_NOTABLE_RISE = 0.001
 
 
 def design_warnings(design: Design, K: int) -> list[str]:
@@ -24,12 +31,10 @@ def design_warnings(design: Design, K: int) -> list[str]:
     if isinstance(design, PulseDesign):
         playback = design.playback
         warnings += playback_warnings(playback)
-        wanted_deg = max(np.abs(pattern.target).max() for pattern in playback.patterns)
-        if abs(playback.nrmse - design.nrmse) > _AGREEMENT or wanted_deg > _SMALL_TIP_DEG * (1 + 1e-9):
+        if abs(playback.nrmse - design.nrmse) > _AGREEMENT:
             warnings.append(
-                f"The small-tip model no longer holds at {wanted_deg:.3g}°: it predicts an NRMSE of "
-                f"{design.nrmse:.2%}, and the pulse plays {playback.nrmse:.2%}. "
-                "Trust the played figure, or lower --flip-deg."
+                f"The design's model predicts an NRMSE of {design.nrmse:.2%}, and the pulse plays "
+                f"{playback.nrmse:.2%}. Trust the played figure."
             )
     return warnings
 
@@ -48,4 +53,39 @@ def playback_warnings(playback: Playback) -> list[str]:
         )
     elif not _LIKELY_VOLTS[0] < pulse.peak_volts < _LIKELY_VOLTS[1]:
         warnings.append(f"A peak of {pulse.peak_volts:.3g} V is unlikely. Check --b1-units.")
-    return warnings + ghost_warnings(pulse, "The pulse")
+    return warnings + _hole_warnings(playback) + ghost_warnings(pulse, "The pulse")
+
+
+def _hole_warnings(playback: Playback) -> list[str]:
+    """NRMSE hides holes. Voxels that want under half of the target's peak are not counted."""
+    warnings = []
+    for pattern in playback.patterns:
+        wanted, played = np.abs(pattern.target), np.abs(pattern.excitation)
+        holes = np.flatnonzero((wanted >= wanted.max() / 2) & (played < wanted / 2))
+        if len(holes):
+            worst = holes[np.argmin(played[holes] / wanted[holes])]
+            place = ", ".join(f"{1000 * metres + 0.0:.0f}" for metres in pattern.grid.positions(pattern.mask)[worst])
+            warnings.append(
+                f"{pattern.name}: the pulse leaves a hole. {len(holes)} of {len(wanted)} voxels get under half of "
+                f"their flip angle, and the worst {played[worst]:.3g}° of {wanted[worst]:.3g}°, at ({place}) mm. "
+                "More sub-pulses or a longer pulse may fill it; --mask leaves out what is not tissue."
+            )
+    return warnings
+
+
+def delay_warnings(design: PulseDesign, subjects: Sequence[Subject], request: PulseRequest) -> list[str]:
+    """Spokes off centre get a phase from a gradient delay, and it alternates if they are bipolar."""
+    if request.kind != "spokes" or request.scanner.gradient_delay_us is not None:
+        return []
+    late = replace(request, scanner=replace(request.scanner, gradient_delay_us=LIKELY_DELAY_US))
+    delayed = play(design.pulse, subjects, late, design.magnitude, with_profile=False)
+    return delay_warning(design.playback.nrmse, delayed.nrmse)
+
+
+def delay_warning(nrmse: float, delayed_nrmse: float) -> list[str]:
+    if delayed_nrmse < nrmse + _NOTABLE_RISE:
+        return []
+    return [
+        f"No gradient delay was given. One of {LIKELY_DELAY_US:g} µs would take the NRMSE from {nrmse:.1%} to "
+        f"{delayed_nrmse:.1%}. Measure it and give --gradient-delay-us, or use --flyback."
+    ]

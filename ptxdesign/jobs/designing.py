@@ -4,169 +4,126 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache
 from typing import Any
 
-from ptxdesign.errors import ConvergenceWarning, InputError, LimitError, require_integer, require_number
-from ptxdesign.jobs.cautions import design_warnings
+from ptxdesign.control.builder import PulseBuilder
+from ptxdesign.errors import ConvergenceWarning, LimitError
+from ptxdesign.jobs.cautions import delay_warnings, design_warnings
 from ptxdesign.jobs.exporting import settle_exports
 from ptxdesign.jobs.inputs import Loaded, goal_of, load, scanner_of
-from ptxdesign.jobs.options import LIMITS, PULSE, Options, flag, names_in
+from ptxdesign.jobs.options import Options
 from ptxdesign.jobs.provenance import command_line, plain, provenance
+from ptxdesign.jobs.requests import completed, fitted, pulse_request, stored_pulse
 from ptxdesign.jobs.saving import check_output
+from ptxdesign.jobs.slabs import covered_slices
+from ptxdesign.jobs.smallest_k import smallest_by_bisection, smallest_of_all
+from ptxdesign.jobs.stack_options import check_stack_options
 from ptxdesign.placement.outcome import Design, describe
-from ptxdesign.placement.problem import DesignProblem
-from ptxdesign.pulse.builder import PulseBuilder
+from ptxdesign.placement.problem import DesignProblem, Goal
+from ptxdesign.pulse.assessment import assessed
+from ptxdesign.pulse.baseline import cp_weights
 from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import play
 from ptxdesign.pulse.request import PulseRequest
+from ptxdesign.pulse.scanner_slips import scanner_warnings
+from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.record import LeftOut
 from ptxdesign.runtime import one_blas_thread, tracked
-from ptxdesign.sizes import MAX_K
-
-_LARGEST_SEARCHED_K = 30
-_PROBES = (1, 2, 3, 4, 5, 6, 8, 11, 15, 21, _LARGEST_SEARCHED_K)
 
 
-def run_design(options: Options) -> Design:
-    _check(options)
-    goal = goal_of(options)
+def run_design(given: Options) -> Design:
+    check_stack_options(given)
+    start = stored_pulse(given, "start")
+    options = completed(given, start)
+    check_output(options)
+    # No phase survives an inversion or a saturation.
+    goal = goal_of(replace(options, magnitude=options.magnitude or options.use in ("inversion", "saturation")))
+    goal = replace(goal, phase_only=options.phase_only)
     with one_blas_thread(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
         loaded = load(options)
-        request = _pulse_request(options, loaded)
-        started = time.perf_counter()
-        problem = DesignProblem(loaded.subjects, goal)
-        if options.max_nrmse is None:
-            result = _designer(problem, request)(options.K)
-        else:
-            result = _smallest_that_meets(options.max_nrmse, problem, request)
-        seconds = time.perf_counter() - started
-        of_exports: list[str] = []
-        if request is not None and isinstance(result, PulseDesign):
-            result, of_exports = settle_exports(result, loaded.subjects, request)
-        leave_out = len(loaded.subjects) > 1 and not options.no_leave_one_out
-        left_out = _left_out(problem, request, result.K) if leave_out else []
+        request = pulse_request(options, loaded)
+        slips = [] if request is None else scanner_warnings(request.scanner)
+        if request is not None and request.kind == "spokes" and (covered := covered_slices(options, loaded)):
+            loaded, request, goal = (
+                covered.loaded,
+                replace(request, slab=covered.slab),
+                replace(goal, frame=covered.frame),
+            )
+        try:
+            result = _designed(options, loaded, request, goal, start)
+        except LimitError as error:  # a unit slip is the likeliest cause
+            raise LimitError(" ".join([str(error), *slips, *loaded.warnings])) from None
     for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
+        warnings.warn(warning.message, stacklevel=4)
 
-    made = provenance(options)
-    used: dict[str, Any] = {
-        "magnitude": goal.magnitude,
-        "grid": int(problem.grid.size),
-        "fov_mm": float(problem.grid.fov_mm),
-    }
+    made, grid = provenance(options), result.candidates
+    used: dict[str, Any] = {"magnitude": result.magnitude, "grid": int(grid.size), "fov_mm": float(grid.fov_mm)}
     if request is not None:
         used |= {"b1_units": request.b1_units, **plain(request.scanner)}
     record = replace(
         made,
         settings=made.settings | used,
-        command=command_line(options),
-        notes=loaded.notes,
-        left_out=left_out,
+        command=command_line(given),
+        notes=loaded.notes + result.record.notes,
+        left_out=result.record.left_out,
         warnings=[
             *loaded.warnings,
-            *design_warnings(result, options.K or result.K),
-            *of_exports,
+            *slips,
+            *result.warnings,
             *(str(warning.message) for warning in caught if warning.category is ConvergenceWarning),
         ],
+    )
+    return replace(result, record=record)
+
+
+def _designed(
+    options: Options, loaded: Loaded, request: PulseRequest | None, goal: Goal, start: Pulse | None
+) -> Design:
+    """With its seconds, and a record of what the design itself has to say."""
+    subjects, scanner, builder = loaded.subjects, scanner_of(options), None
+    if scanner.cp_phases_deg is not None:
+        cp_weights(subjects, scanner)  # a wrong number of phases should fail before the work
+    started, problem = time.perf_counter(), DesignProblem(subjects, goal)
+    if request is not None:
+        stored = {"start": start, "match": stored_pulse(options, "match")}
+        builder = PulseBuilder(
+            problem, request, **{name: fitted(p, options, name, request, subjects[0].P) for name, p in stored.items()}
+        )
+    designer: Callable[[int], Design] = builder.build if builder else lambda K: describe(problem, problem.place([K])[0])
+    if options.max_nrmse is None:
+        result = designer(options.K or 0)
+    elif builder is None and goal.solver != "refined" and not goal.magnitude:
+        result = smallest_of_all(options.max_nrmse, problem)
+    else:
+        result = smallest_by_bisection(options.max_nrmse, designer)
+    seconds = time.perf_counter() - started
+
+    of_pulse: list[str] = []
+    if request is not None and isinstance(result, PulseDesign):
+        result, of_exports = settle_exports(result, subjects, request)
+        of_pulse = delay_warnings(result, subjects, request) + of_exports
+    result = assessed(result, subjects, scanner, request)
+    leave_out = len(subjects) > 1 and not options.no_leave_one_out
+    record = replace(
+        result.record,
+        left_out=_left_out(problem, builder, result.K) if leave_out else [],
+        warnings=[*design_warnings(result, options.K or result.K), *result.warnings, *of_pulse],
     )
     return replace(result, seconds=seconds, record=record)
 
 
-def _check(options: Options) -> None:
-    if (options.K is None) == (options.max_nrmse is None):
-        raise InputError("Give either --K (the number of locations) or --max-nrmse, and not both.")
-    require_integer("--K", options.K, 1, MAX_K)
-    require_number("--max-nrmse", options.max_nrmse)
-    if options.max_nrmse is not None and options.max_nrmse >= 1:
-        raise InputError(f"--max-nrmse is {options.max_nrmse:g}, but it is a fraction. Give 0.05 for 5%.")
-    if options.pulse is None:
-        for name in options.changed():
-            if name in names_in(PULSE, LIMITS, without=("b1_units", "scanner")):
-                raise InputError(
-                    f"{flag(name)} has no effect without waveforms. Add --pulse spokes or --pulse kt-points."
-                )
-    elif options.flip_deg is None:
-        raise InputError("--pulse needs the flip angle. Give --flip-deg.")
-    check_output(options)
-
-
-def _pulse_request(options: Options, loaded: Loaded) -> PulseRequest | None:
-    scanner = scanner_of(options)
-    if options.pulse is None:
-        return None
-    if uncovered := [subject.name for subject in loaded.subjects if subject.vops is None and options.vops is not None]:
-        raise InputError(
-            f"{uncovered[0]} has no VOPs, though other subjects do. Give VOPs for each, or one set for all."
-        )
-    return PulseRequest(
-        scanner=scanner,
-        b1_units=loaded.b1_units,
-        kind=options.pulse,
-        **options.pick("tr_ms", "flip_deg", "slice_mm", "subpulse_us", "time_bandwidth", "flyback"),
-    )
-
-
-def _designer(problem: DesignProblem, request: PulseRequest | None) -> Callable[[int], Design]:
-    if request is not None:
-        return PulseBuilder(problem, request).build
-    return lambda K: describe(problem, problem.place([K])[0])
-
-
-def _error(result: Design) -> float:
-    return result.playback.nrmse if isinstance(result, PulseDesign) else result.nrmse
-
-
-def _smallest_that_meets(max_nrmse: float, problem: DesignProblem, request: PulseRequest | None) -> Design:
-    """Where one run gives every K, look at all. Otherwise probe upward and bisect, since error falls with K."""
-    designer, failures, results = _designer(problem, request), [], []
-
-    @cache
-    def attempt(K: int) -> Design | None:
-        try:
-            results.append(designer(K))
-        except LimitError as failure:  # more sub-pulses may reach the flip angle that fewer cannot
-            failures.append(failure)
-            return None
-        return results[-1] if _error(results[-1]) <= max_nrmse else None
-
-    if request is None and problem.goal.solver != "refined" and not problem.goal.magnitude:
-        results = [describe(problem, placement) for placement in problem.place(range(1, _LARGEST_SEARCHED_K + 1))]
-        found = next((result for result in results if result.nrmse <= max_nrmse), None)
-    else:
-        low, high = 0, _LARGEST_SEARCHED_K
-        for K in tracked(_PROBES, "searching for K", len(_PROBES)):
-            if attempt(K):
-                high = K
-                break
-            low = K
-        while high - low > 1:
-            middle = (low + high) // 2
-            low, high = (low, middle) if attempt(middle) else (middle, high)
-        found = attempt(high)
-    if found is not None:
-        return found
-    if not results:
-        raise failures[0]
-    best = min(results, key=_error)
-    raise LimitError(
-        f"No K up to {_LARGEST_SEARCHED_K} meets --max-nrmse {max_nrmse:g}: "
-        f"the best is {_error(best):.4f}, at K = {best.K}. Allow more error, or use a lower --ridge or a larger --grid."
-    )
-
-
-def _left_out(problem: DesignProblem, request: PulseRequest | None, K: int) -> list[LeftOut]:
+def _left_out(problem: DesignProblem, builder: PulseBuilder | None, K: int) -> list[LeftOut]:
     """Each subject's error under the design made for all the others."""
     goal = replace(problem.goal, grid=problem.grid.size, fov_mm=problem.grid.fov_mm)
     entries: list[LeftOut] = []
     for subject in tracked(problem.subjects, "leaving each subject out", len(problem.subjects)):
         others = DesignProblem([other for other in problem.subjects if other is not subject], goal)
-        if request is None:
+        if builder is None:
             excitation = subject.excitation(*others.in_world(others.place([K])[0]))
             entries.append({"name": subject.name, "nrmse": subject.nrmse(excitation, goal.magnitude)})
         else:
-            pulse = PulseBuilder(others, request).build(K, for_export=False).pulse
-            playback = play(pulse, [subject], request, goal.magnitude)
+            pulse = replace(builder, problem=others).draft(K).design.pulse
+            playback = play(pulse, [subject], builder.request, goal.magnitude or builder.match is not None)
             entries.append({"name": subject.name, "nrmse": playback.nrmse, "local_sar": playback.usage.sar.value})
     return entries

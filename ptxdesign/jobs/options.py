@@ -64,6 +64,7 @@ class Options:
     solver: str = _option(GOAL, "text", "refined, fourier, mp, omp, lsmp, irls, rbrs, cbcs, socp or newton.", "refined")
     ridge: float = _option(GOAL, "float", "The price of RF energy. 0 is the paper's problem.", 1e-3)
     magnitude: bool = _option(GOAL, "flag", "Fit the target's magnitude and leave the phase free.", False)
+    phase_only: bool = _option(GOAL, "flag", "With K = 1, equal amplitudes on all channels.", False)
     grid: int | None = _option(GOAL, "int", "Candidates an axis. Left out: 15 for a slice, 9 for a volume.")
     fov_mm: float | None = _option(GOAL, "float", "Candidates are 1/this (mm) apart. Left out: the width of the FOX.")
     seed: int = _option(GOAL, "int", "Seeds the search. The same inputs and seed give the same design.", 0)
@@ -83,7 +84,6 @@ class Options:
     )
     time_bandwidth: float | None = _option(PULSE, "float", "Time-bandwidth product of a spoke. Left out: 4.")
     flyback: bool = _option(PULSE, "flag", "Play every spoke on a positive slice gradient.", False)
-    phase_only: bool = _option(PULSE, "flag", "With K = 1, equal amplitudes on all channels.", False)
     duration_us: float | None = _option(PULSE, "float", "A free pulse's length in µs, without dead time and ring-down.")
     step_us: float | None = _option(PULSE, "float", "The µs between a free pulse's knots. Left out: 20.")
     bandwidth_hz: float | None = _option(
@@ -158,8 +158,8 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-COMPARE = names_in(INPUT, READING, GOAL, OUTPUT, without=("max_nrmse", "no_leave_one_out", "solver"))
-TRADEOFF = names_in(INPUT, READING, GOAL, OUTPUT, without=("max_nrmse", "no_leave_one_out", "ridge"))
+COMPARE = names_in(INPUT, READING, GOAL, OUTPUT, without=("max_nrmse", "no_leave_one_out", "phase_only", "solver"))
+TRADEOFF = [name for name in FIELDS if name not in ("max_nrmse", "no_leave_one_out", "ridge", "slices", "multiband")]
 SIMULATE = [*names_in(INPUT, READING, LIMITS, OUTPUT), "magnitude", "flip_deg", "b1_units", "b0", "b0_units", "field_t"]
 INSPECT = ["mask", "slice", *names_in(READING)]
 CALIBRATE = ["coils", "mask", "slice", *names_in(READING, OUTPUT), "b1_units", "b0", "b0_units", "field_t", "flip_deg"]

@@ -1,16 +1,40 @@
 """Why a pulse is refused, and what to change."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from ptxdesign.errors import InputError, LimitError
 from ptxdesign.physics.subject import Subject
+from ptxdesign.pulse.remedies import length_flag
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.usage import Usage, Usages
+from ptxdesign.pulse.waveform import Pulse
 
-# The flip angle counts as reached at this share of what the same locations give without limits.
+# The flip angle counts as reached at this share of what the design gives without limits.
 _REACHED = 0.95
+# Errors under this are not worth a warning, however much of them a limit causes.
+_NEGLIGIBLE = 0.005
+
+
+class TooLongError(LimitError):
+    """The pulse does not fit into its TR, and nor will one with more sub-pulses."""
+
+
+class Figures(NamedTuple):
+    """A design's NRMSE, and its flip angle's part along the target."""
+
+    nrmse: float
+    delivered: float
+
+
+class Unlimited(NamedTuple):
+    """A design beside the one without RF limits, in one model, and the pulse of the latter."""
+
+    limited: Figures
+    free: Figures
+    pulse: Pulse
 
 
 def require_playable(request: PulseRequest, subjects: Sequence[Subject]) -> None:
@@ -26,33 +50,33 @@ def require_playable(request: PulseRequest, subjects: Sequence[Subject]) -> None
 
 def require_fits_tr(request: PulseRequest, duration: float) -> None:
     if request.tr is not None and duration > request.tr:
-        raise LimitError(
+        shorter = "a shorter --duration-us" if request.kind == "free" else "a smaller K or a shorter --subpulse-us"
+        raise TooLongError(
             f"The pulse lasts at least {1000 * duration:.3g} ms, longer than --tr-ms {request.tr_ms:g}. "
-            "Use a longer TR, a smaller K or a shorter --subpulse-us."
+            f"Use a longer TR, or {shorter}."
         )
 
 
-def require_within_limits(usages: Usages) -> None:
+def require_within_limits(request: PulseRequest, usages: Usages) -> None:
     if broken := usages.broken:
-        raise LimitError(f"The pulse breaks a limit: {broken[0]}. Use a longer --subpulse-us.")
+        raise LimitError(f"The pulse breaks a limit: {broken[0]}. Use a longer {length_flag(request)}.")
 
 
 def binding(usages: Usages) -> list[Usage]:
     return [usage for usage in usages.of_rf if usage.share > 0.99]
 
 
-def require_flip_reached(request: PulseRequest, usages: Usages, reached: float, subpulse_us: float) -> None:
-    """`reached` is the flip angle as a share of that without limits."""
-    if reached >= _REACHED:
-        return
-    shortfall, limits = 1 / reached, binding(usages)
-    if any(usage.unit != "V" for usage in limits):  # power goes as flip² / (sub-pulse · TR)
-        remedy = f"a longer sub-pulse (--subpulse-us {shortfall**2 * subpulse_us:.0f} or more)"
-        remedy += " or TR" if all(usage.unit != "V" for usage in limits) else " and TR"
-    else:
-        remedy = f"a longer sub-pulse (--subpulse-us {shortfall * subpulse_us:.0f} or more)"
-    raise LimitError(
-        f"The limits allow only {request.flip_deg / shortfall:.3g}° of the {request.flip_deg:g}° asked for. "
-        f"Binding: {'; '.join(map(str, limits))}. Use {remedy}, a larger K or a smaller --flip-deg. "
-        "No pulse was written."
-    )
+def cost_of_limits(request: PulseRequest, usages: Usages, beside: Unlimited, remedies: str) -> list[str]:
+    """Refuses a pulse that the limits keep from its flip angle, and warns of one whose error they double."""
+    limited, free, _ = beside
+    limits = "; ".join(map(str, binding(usages)))
+    if (reached := limited.delivered / free.delivered) < _REACHED:
+        raise LimitError(
+            f"The limits allow only {request.flip_deg * reached:.3g}° of the {request.flip_deg:g}° asked for. "
+            f"Binding: {limits}. {remedies} No pulse was written."
+        )
+    if limited.nrmse < max(2 * free.nrmse, _NEGLIGIBLE):
+        return []
+    return [
+        f"The limits raise the NRMSE from about {free.nrmse:.1%} to {limited.nrmse:.1%}. Binding: {limits}. {remedies}"
+    ]

@@ -17,6 +17,7 @@ from ptxdesign.pulse.waveform import USES, Slab, b1_to_hz
 
 KINDS = ("spokes", "kt-points", "free")
 SMALL_TIP_DEG = 30.0
+DEFAULT_STEP_US = 20.0
 _ONLY_FOR: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(("slice_mm", "time_bandwidth", "flyback"), ("spokes",)),
     "subpulse_us": ("spokes", "kt-points"),
@@ -106,6 +107,15 @@ class PulseRequest(Conditions):
     def in_volts(self) -> bool:
         return self.b1_units != "relative" or self.hz_per_volt is not None
 
+    @property
+    def has_bands(self) -> bool:
+        return bool(self.bandwidth_hz) or self.suppress_hz is not None
+
+    @property
+    def volt_seconds(self) -> complex:
+        """The RF area of a weight of 1. At small tip Mxy = i 2π Σ dt · B1, so this is the paper's jγ, undone."""
+        return np.radians(self.flip_deg) / (2j * np.pi * b1_to_hz(self.b1_units, self.hz_per_volt))
+
     def peak_deg(self, subjects: Sequence[Subject]) -> float:
         """The largest flip angle that the target asks for."""
         return self.flip_deg * max(float(np.abs(subject.target).max()) for subject in subjects)
@@ -117,7 +127,7 @@ class PulseRequest(Conditions):
         """At large flip angles, a spoke's shape depends on how many share the rotation."""
         if self.slice_mm is None:
             return block(self.subpulse_us, self.scanner)
-        slab = self.slab or _slab(subjects, self.slice_mm / 1000)
+        slab = self.slab or slab_of(subjects, self.slice_mm / 1000)
         time_bandwidth = self.time_bandwidth or _DEFAULT_TIME_BANDWIDTH
         if self.is_large_tip(subjects) or self.use != "excitation":
             shape = large_tip_shape(time_bandwidth, self.use, self.peak_deg(subjects), K, self.flyback)
@@ -136,7 +146,7 @@ def normal_of(frame: np.ndarray) -> np.ndarray:
     return normal * np.sign(normal[np.abs(normal).argmax()]) + 0.0
 
 
-def _slab(subjects: Sequence[Subject], thickness: float) -> Slab:
+def slab_of(subjects: Sequence[Subject], thickness: float) -> Slab:
     first = subjects[0]
     if len(first.frame) != 2:
         raise InputError(

@@ -12,23 +12,21 @@ from ptxdesign.pulse.limits import rf_caps
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.subpulse import Subpulse
 from ptxdesign.pulse.train import Train
-from ptxdesign.pulse.waveform import Pulse, b1_to_hz
+from ptxdesign.pulse.waveform import Pulse
 
 
 class SmallTipTrain:
     """`fit` is the problem's own, with the sub-pulse's response, the off-resonance and the timing added.
 
     `caps` are the limits on its weights. The methods take k and weights as `problem.in_world` gives them.
-    `oversampling` overrides the RF samples in a gradient raster. `K` matters to the shape of large-tip spokes.
+    `K` matters to the shape of large-tip spokes. A `subpulse` replaces the request's own.
     """
 
     def __init__(
-        self, problem: DesignProblem, request: PulseRequest, oversampling: int | None = None, K: int = 1
+        self, problem: DesignProblem, request: PulseRequest, subpulse: Subpulse | None = None, K: int = 1
     ) -> None:
         self.problem, self.request, subjects = problem, request, problem.subjects
-        self.subpulse = request.subpulse(subjects, K)
-        if oversampling is not None:
-            self.subpulse = replace(self.subpulse, oversampling=oversampling)
+        self.subpulse = subpulse or request.subpulse(subjects, K)
         self.train = self._train_of(self.subpulse)
         self._responses = [self._response(subject) for subject in subjects]
         off_resonance = request.scanner.sign * np.concatenate([subject.off_resonance for subject in subjects])
@@ -37,10 +35,7 @@ class SmallTipTrain:
             self.fit = replace(self.fit, profiles=self.fit.profiles * np.concatenate(self._responses)[:, None])
         if off_resonance.any():
             self.fit = replace(self.fit, off_resonance=off_resonance, timing=self._timing)
-        # Small tip: Mxy = i 2π Σ dt · B1. This is the paper's jγ, undone.
-        self.volt_seconds = np.radians(request.flip_deg) / (
-            2j * np.pi * b1_to_hz(request.b1_units, request.hz_per_volt)
-        )
+        self.volt_seconds = request.volt_seconds
         volts = np.abs(self.subpulse.samples() * self.volt_seconds) / self.subpulse.dt * problem.weight_scale
         self.caps = rf_caps(volts, self.subpulse.dt, subjects, request)
 

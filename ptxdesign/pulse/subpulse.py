@@ -67,9 +67,12 @@ class Subpulse:
         """The effective sum at the slice's centre for spins off resonance. Real, because the shape is symmetric."""
         if self.slab is None:
             return np.sinc(off_resonance * self.duration)
-        response = np.zeros(len(off_resonance))
-        for height, offset in zip(self.envelope(), self._offsets(), strict=True):
-            response += height * np.cos(2 * np.pi * self.dt * offset * off_resonance)
+        frequencies, where = np.unique(off_resonance, return_inverse=True)
+        offsets = self._offsets()
+        late = offsets >= 0  # the early half mirrors it
+        heights, angles = (self.envelope() * np.where(offsets > 0, 2, 1))[late], 2 * np.pi * self.dt * offsets[late]
+        chunks = np.array_split(frequencies, 1 + len(frequencies) * len(angles) // 2**20)
+        response = np.concatenate([np.cos(np.outer(chunk, angles)) @ heights for chunk in chunks])[where]
         return response * np.sinc(off_resonance * self.dt)
 
     def _offsets(self) -> np.ndarray:

@@ -5,8 +5,10 @@ import numpy as np
 from ptxdesign.placement.caps import Caps
 from ptxdesign.placement.descent import descend
 from ptxdesign.placement.fit import Fit, Placement
-from ptxdesign.placement.policy import search_magnitude
+from ptxdesign.placement.phase_only import with_equal_amplitudes
+from ptxdesign.placement.policy import is_detailed, search_magnitude
 from ptxdesign.placement.problem import DesignProblem
+from ptxdesign.placement.tournament import finalists
 from ptxdesign.pulse.train import Train
 
 # Under off-resonance a new order is a new problem, so it must save this share of the duration to be taken.
@@ -35,10 +37,19 @@ class TimedSearch:
             placement = self._from_plain_design(K)
         # Moving changed the blips, so the last word goes to the weights, on the final timing.
         placement = self.ordered(fit, placement)
+        if self._problem.goal.phase_only:
+            return with_equal_amplitudes(fit, placement, self._caps, self._problem.goal.seed)
         return descend(fit, placement, 20, caps=self._caps, move=False)
 
-    def without_limits(self, placement: Placement) -> Placement:
-        return descend(self._fit, placement, 8, move=False, tol=1e-3)
+    def starts(self, K: int) -> list[Placement]:
+        """Unlike placements, best first, for a search on the Bloch equation. They need not be converged."""
+        if not self.free_end or self._problem.goal.phase_only:
+            return [self.run(K)]
+        rng = np.random.default_rng(self._problem.goal.seed)
+        field = sorted(finalists(self._fit, K, self._improve, rng, rough=True), key=lambda placement: placement.value)
+        if is_detailed(field[0]):
+            field.insert(0, self._from_plain_design(K))
+        return [self.ordered(self._fit, placement) for placement in field]
 
     def _from_plain_design(self, K: int) -> Placement:
         return self._improve(self._fit, self._problem.place([K])[0], 25)
@@ -55,5 +66,10 @@ class TimedSearch:
         if saved > (0 if fit.off_resonance is None else _WORTH_REORDERING * self._train.delays(k @ self._frame)[0]):
             k, weights = k[order], weights[order]
         if self.free_end:
-            k = k - np.clip(k[-1], k.max(0) - fit.extent, k.min(0) + fit.extent)
+            k = ending_at_zero(k, fit.extent)
         return Placement(k, weights, value)
+
+
+def ending_at_zero(k: np.ndarray, extent: float) -> np.ndarray:
+    """All locations shifted alike, as far as the extent allows, so that the pulse needs no last blip."""
+    return k - np.clip(k[-1], k.max(0) - extent, k.min(0) + extent)

@@ -106,5 +106,5 @@ class Train:
             ramp = polarity * self._lead_in.corners(-polarity * k[0] * self._area_per_k - self._before)
         else:
             ramp = polarity * self._lead_in.ramp()
-        silence = max(1, self.scanner.steps(self.scanner.rf_dead_time_us) + 2 - len(ramp))
+        silence = max(1, self.scanner.dead_steps + 2 - len(ramp))
         return np.vstack([np.zeros((silence, 3)), ramp])

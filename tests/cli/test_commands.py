@@ -27,7 +27,14 @@ def test_the_main_command(files, run, case):
     result = run("design --coils maps.nii --target img.npy --K 3")
     assert "NRMSE" in result.stdout and "Energy" in result.stdout and not result.stderr
     folder = files / "ptxdesign-001"
-    assert set(contents(folder)) == {"design.npz", "summary.json", "excitation.png", "kspace.png", "report.html"}
+    assert set(contents(folder)) == {
+        ".ptxdesign-files.json",
+        "design.npz",
+        "summary.json",
+        "excitation.png",
+        "kspace.png",
+        "report.html",
+    }
     saved, summary = (
         np.load(folder / "design.npz", allow_pickle=False),
         json.loads((folder / "summary.json").read_text()),

@@ -1,0 +1,1 @@
+"""Design on the Bloch equation: large-tip trains and free waveforms."""

@@ -1,0 +1,77 @@
+"""Whole designs on the Bloch equation, before they are checked. Importing this module loads Numba."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ptxdesign.control import free_search, train_search
+from ptxdesign.control.bands import nrmse_through_slice, over_frequency, through_slice
+from ptxdesign.control.free_search import FreeSearch
+from ptxdesign.control.free_starts import from_sparse_designs, wandering
+from ptxdesign.control.knots import Timeline
+from ptxdesign.control.pool import Pool
+from ptxdesign.control.train_search import TrainSearch
+from ptxdesign.placement.fit import Placement
+from ptxdesign.placement.outcome import describe
+from ptxdesign.placement.problem import DesignProblem
+from ptxdesign.pulse import refusals
+from ptxdesign.pulse.builder import Draft, train_design
+from ptxdesign.pulse.outcome import with_playback
+from ptxdesign.pulse.playback import play
+from ptxdesign.pulse.request import PulseRequest
+from ptxdesign.pulse.small_tip import SmallTipTrain
+from ptxdesign.pulse.waveform import Pulse
+
+_WANDERING_STARTS = 6
+
+
+def train_draft(plan: SmallTipTrain, starts: Sequence[Placement], *, adapting: bool, centred: bool) -> Draft:
+    problem, request = plan.problem, plan.request
+    in_one_slice = plan.subpulse.slab is not None and request.slab is None
+    variants = (
+        through_slice(plan.subpulse)
+        if in_one_slice
+        else over_frequency(request, plan.pulse(*problem.in_world(starts[0])).duration)
+    )
+    search = TrainSearch(plan, Pool(problem, request, variants, train_search.OUTLIER, centred))
+    placement = search.run(starts, adapting=adapting)
+    design = replace(train_design(plan, placement, _by_subject(problem, search.excitations(placement))), model="bloch")
+    if in_one_slice:
+        nrmse = nrmse_through_slice(
+            design.pulse, plan.subpulse, problem.subjects, request, problem.goal.magnitude or centred
+        )
+        design = replace(design, slice_nrmse=nrmse)
+    return Draft(design, 1e6 * plan.subpulse.duration, lambda: search.unlimited(placement))
+
+
+def free_draft(problem: DesignProblem, request: PulseRequest, start: Pulse | None, partner: Pulse | None) -> Draft:
+    """`start` is the only start, if there is one. The `partner` of a matched pulse is one more."""
+    timeline = Timeline.of(request)
+    refusals.require_fits_tr(request, timeline.duration)
+    if start is not None:
+        starts = [timeline.knots_of(start)]
+    else:
+        is_even = problem.goal.magnitude and all(np.ptp(np.abs(s.target)) == 0 for s in problem.subjects)
+        starts = [] if is_even else from_sparse_designs(problem, request, timeline)
+        starts += [] if partner is None else [timeline.knots_of(partner)]
+        starts += wandering(problem, request, timeline, _WANDERING_STARTS - len(starts))
+    variants = over_frequency(request, timeline.duration)
+    search = FreeSearch(
+        problem, request, timeline, Pool(problem, request, variants, free_search.OUTLIER, partner is not None)
+    )
+    knots = search.run(starts, adapting=start is not None)
+
+    playback = play(timeline.pulse(knots, request), problem.subjects, request, problem.goal.magnitude)
+    nowhere = Placement(np.zeros((0, len(problem.grid.frame))), np.zeros((0, knots.rf.shape[1]), complex), 0.0)
+    design = describe(problem, nowhere, _by_subject(problem, search.excitations(knots)))
+    penalty = problem.goal.ridge * problem.fit.M * problem.target_scale**2 * search.energy(knots)
+    design = replace(design, solver="free", objective=design.objective + penalty)
+    played = with_playback(
+        design, playback=playback, scanner=request.scanner, raster_pulse=playback.pulse, model="bloch"
+    )
+    return Draft(played, 1e6 * timeline.sounding * timeline.dt, lambda: search.unlimited(knots))
+
+
+def _by_subject(problem: DesignProblem, values: np.ndarray) -> list[np.ndarray]:
+    return np.split(values, np.cumsum([subject.M for subject in problem.subjects])[:-1])

@@ -1,0 +1,96 @@
+"""The spins that a design is judged on, and what is wanted of each."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ptxdesign.physics.misfit import FREE_PHASE, PHASE_OF_BETA, PHASE_OF_MXY
+from ptxdesign.physics.rotations import TILE
+from ptxdesign.placement.fit import drawn, unit_phase
+from ptxdesign.placement.problem import DesignProblem
+from ptxdesign.pulse.refusals import Figures
+from ptxdesign.pulse.request import PulseRequest
+from ptxdesign.pulse.waveform import b1_to_hz
+
+
+@dataclass(frozen=True, eq=False)
+class Spins:
+    """The cost is Σ weight · e² · (1 + harshness · e²), for errors e in radians. It is about NRMSE².
+
+    b1: (M, P) in Hz per volt. positions: (M, 3) in metres. frequency: (M,) in Hz, signed by the sense of rotation.
+    target: (M,), the flip angle in radians times a unit phase. phase: which phase that is, as in `physics.misfit`.
+    """
+
+    b1: np.ndarray
+    positions: np.ndarray
+    frequency: np.ndarray
+    target: np.ndarray
+    weight: np.ndarray
+    phase: int
+    harshness: float = 0.0
+
+    @classmethod
+    def of(cls, problem: DesignProblem, request: PulseRequest) -> "Spins":
+        """One for each voxel, subject after subject. Each subject counts equally."""
+        subjects, flip = problem.subjects, np.radians(request.flip_deg)
+        target = flip * np.concatenate([subject.target for subject in subjects])
+        weight = np.concatenate([subject.importance / subject.M for subject in subjects])
+        b1 = np.concatenate([subject.profiles for subject in subjects], dtype=np.complex64)
+        with_phase = PHASE_OF_MXY if request.use == "excitation" else PHASE_OF_BETA
+        return cls(
+            b1=b1 * np.float32(b1_to_hz(request.b1_units, request.hz_per_volt)),
+            positions=np.vstack([subject.positions for subject in subjects]),
+            frequency=request.scanner.sign * np.concatenate([subject.off_resonance for subject in subjects]),
+            target=target,
+            weight=weight / (weight @ np.abs(target) ** 2),
+            phase=FREE_PHASE if problem.goal.magnitude else with_phase,
+        )
+
+    @property
+    def M(self) -> int:
+        return len(self.target)
+
+    def thinned(self, count: int, rng: np.random.Generator, emphasis: np.ndarray | None = None) -> "Spins":
+        """The same cost estimated on about `count` spins, half of them drawn in proportion to `emphasis`."""
+        if 1.3 * count >= self.M:
+            return self
+        kept, weights = drawn(self.M, count, rng, emphasis)
+        picked = {name: getattr(self, name)[kept] for name in ("b1", "positions", "frequency", "target")}
+        return replace(self, weight=self.weight[kept] * weights * self.M / len(kept), **picked)
+
+    @cached_property
+    def wanted(self) -> np.ndarray:
+        """(tiles, 4, TILE), as `physics.misfit.judge` takes it."""
+        phase = unit_phase(self.target + 0j)
+        return tiled(np.array([np.abs(self.target), phase.real, phase.imag, np.sqrt(self.weight)]))
+
+    def flips(self, quaternions: np.ndarray) -> np.ndarray:
+        """The flip angles in radians times their phase, like `target`, from a sweep's quaternions."""
+        w, x, y, z = untiled(quaternions.reshape(-1, 4, TILE), self.M).astype(float)
+        alpha, beta = w - 1j * z, y - 1j * x
+        phased = beta if self.phase == PHASE_OF_BETA else alpha.conj() * beta
+        return 2 * np.arctan2(np.abs(beta), np.abs(alpha)) * unit_phase(phased)
+
+    def figures(self, quaternions: np.ndarray) -> Figures:
+        flips = self.flips(quaternions)
+        wanted = np.abs(self.target) * unit_phase(flips) if self.phase == FREE_PHASE else self.target
+        return Figures(
+            float(np.sqrt(self.weight @ np.abs(flips - wanted) ** 2)), np.vdot(self.weight * wanted, flips).real
+        )
+
+
+def tiled(*parts: np.ndarray) -> np.ndarray:
+    """From parts (rows, M) to (tiles, rows, parts · TILE) in single precision. The last tile is filled with zeros."""
+    rows, M = parts[0].shape
+    whole, rest = divmod(M, TILE)
+    tiles = np.zeros((whole + bool(rest), rows, len(parts), TILE), np.float32)
+    for number, part in enumerate(parts):
+        tiles[:whole, :, number] = part[:, : M - rest].reshape(rows, whole, TILE).transpose(1, 0, 2)
+        tiles[whole:, :, number, :rest] = part[:, M - rest :]
+    return tiles.reshape(len(tiles), rows, -1)
+
+
+def untiled(tiles: np.ndarray, M: int) -> np.ndarray:
+    """From (tiles, ..., TILE) to (..., M)."""
+    return np.moveaxis(tiles, 0, -2).reshape(*tiles.shape[1:-1], len(tiles) * TILE)[..., :M]

@@ -1,0 +1,161 @@
+"""A train of sub-pulses on the Bloch equation, as a `Model` with the unknowns of the small-tip `Fit`."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ptxdesign.control.spins import Spins, tiled, untiled
+from ptxdesign.linalg import energy, lower_outer
+from ptxdesign.physics.misfit import FLIP, FREE_PHASE, PHASE, SIDEWAYS
+from ptxdesign.physics.rotations import TILE
+from ptxdesign.physics.sweeps import sweep_train
+from ptxdesign.physics.units import HZ_PER_MT
+from ptxdesign.pulse.small_tip import SmallTipTrain
+
+# A spoke's envelope is followed in this many steps for each cycle across the slice.
+_STEPS_A_CYCLE = 12
+# The pole at 180° bends the cost enough to matter where more than this is wanted, in radians.
+_NEAR_THE_POLE = 2.2
+_SPINS_AT_ONCE = 2048
+
+
+@dataclass
+class TrainPoint:
+    """`turns` and `areas` are tiles for `sweep_train`, and `costs` (M,) each spin's share of the value."""
+
+    k: np.ndarray
+    weights: np.ndarray
+    value: float
+    turns: np.ndarray
+    areas: np.ndarray
+    costs: np.ndarray
+    quaternions: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class BlochTrain:
+    """The cost of `spins`, plus the `ridge` (left out: the plan's) times the weights' energy.
+
+    times: the seconds to the end from the start and from each sub-pulse, if they are held fixed.
+    """
+
+    plan: SmallTipTrain
+    spins: Spins
+    times: np.ndarray | None = None
+    ridge: float | None = None
+
+    @property
+    def extent(self) -> float:
+        return self.plan.fit.extent
+
+    @property
+    def k_unit(self) -> float:
+        return self.plan.fit.k_unit
+
+    @property
+    def _ridge(self) -> float:
+        return self.plan.fit.ridge if self.ridge is None else self.ridge
+
+    def timed_as(self, k: np.ndarray) -> "BlochTrain":
+        return replace(self, times=self._times_of(k))
+
+    def at(self, k: np.ndarray, weights: np.ndarray, same_k: TrainPoint | None = None) -> TrainPoint:
+        angles = weights.astype(np.complex64) @ self._couplings
+        areas, turns = tiled(angles.real, angles.imag), self._turns(k) if same_k is None else same_k.turns
+        quaternions, residuals, _ = self._swept(areas, turns, [])
+        costs = np.square(untiled(residuals, self.spins.M), dtype=float).sum(0)
+        value = float(costs.sum()) + self._ridge * energy(weights)
+        return TrainPoint(k, weights, value, turns, areas, costs, quaternions)
+
+    def derivatives(self, point: TrainPoint, move: bool) -> tuple[np.ndarray, np.ndarray]:
+        spins, (K, P), size = self.spins, point.weights.shape, 2 * point.weights.size
+        rows = [FLIP] + [SIDEWAYS] * bool(np.abs(spins.target).max() > _NEAR_THE_POLE)
+        rows += [PHASE] * (spins.phase != FREE_PHASE)
+        _, residuals, slopes = self._swept(point.areas, point.turns, rows)
+        residuals, slopes = untiled(residuals, spins.M), untiled(slopes.reshape(*slopes.shape[:3], 3, TILE), spins.M)
+        real, imag = np.ascontiguousarray(self._couplings.real), np.ascontiguousarray(self._couplings.imag)
+        reach = self._coordinates * np.float32(2 * np.pi * self.k_unit)
+        unknowns = size + move * point.k.size
+        gradient, hessian = np.zeros(unknowns), np.zeros((unknowns, unknowns), order="F")
+        for first in range(0, spins.M, _SPINS_AT_ONCE):
+            part = slice(first, first + _SPINS_AT_ONCE)
+            jacobian = np.empty((unknowns, len(spins.target[part])), np.float32)
+            for row, slope in zip(rows, slopes[..., part], strict=True):
+                for columns, (by_x, by_y, _) in zip(jacobian[:size].reshape(K, 2, P, -1), slope[1:], strict=True):
+                    np.multiply(real[:, part], by_x, out=columns[0])
+                    columns[0] += imag[:, part] * by_y
+                    np.multiply(real[:, part], by_y, out=columns[1])
+                    columns[1] -= imag[:, part] * by_x
+                if move:  # a location adds to the turn after its sub-pulse, and takes from the one before
+                    by_turn = np.diff(slope[:, 2], axis=0)[:, None]
+                    np.multiply(by_turn, reach[:, part], out=jacobian[size:].reshape(K, len(reach), -1))
+                gradient += 2 * (jacobian @ residuals[row, part])
+                hessian += lower_outer(jacobian, 2)
+        # The rows were made with all real parts of a sub-pulse first, which is quicker than interleaved.
+        order = np.concatenate([np.arange(size).reshape(K, 2, P).transpose(0, 2, 1).ravel(), np.arange(size, unknowns)])
+        gradient, hessian = gradient[order], (hessian + np.tril(hessian, -1).T)[np.ix_(order, order)].T
+        gradient[:size] += 2 * self._ridge * point.weights.ravel().view(float)
+        hessian[np.diag_indices(size)] += 2 * self._ridge
+        return gradient, hessian
+
+    def _swept(self, areas: np.ndarray, turns: np.ndarray, rows: list[int]) -> tuple[np.ndarray, ...]:
+        spins, (count, K, _) = self.spins, areas.shape
+        shapes = (count, 4 * TILE), (count, 3, TILE), (count, len(rows), K + 1, 3 * TILE)
+        quaternions, residuals, slopes = (np.empty(shape, np.float32) for shape in shapes)
+        tiles = areas, tiled(self._drifts(K)), turns, spins.wanted
+        results = quaternions, residuals, slopes
+        sweep_train(self._envelope, tiles, spins.phase, spins.harshness, np.array(rows, np.int64), results)
+        return results
+
+    def _times_of(self, k: np.ndarray) -> np.ndarray:
+        train, world = self.plan.train, k @ self.plan.problem.grid.frame
+        delays = train.delays(world)
+        # The lead-in changes only the phase of β, which counts only in a balanced train.
+        return np.concatenate([[delays[0] + train.balanced * train.lead_time(world)], delays])
+
+    def _turns(self, k: np.ndarray) -> np.ndarray:
+        """The free precession before, between and after the sub-pulses."""
+        times = self._times_of(k) if self.times is None else self.times
+        to_go = np.zeros((len(k) + 2, self.spins.M))  # cycles from the start, from each sub-pulse, and from the end
+        to_go[:-1] = np.outer(times, self.spins.frequency)
+        to_go[1:-1] += k @ self._coordinates
+        to_go[-1] = self._through_slice @ self.plan.subpulse.extra_rewind
+        halves = np.pi * -np.diff(to_go, axis=0)
+        quarter_drifts = self._drifts(len(k)) / 4
+        halves[:-1] -= quarter_drifts
+        halves[1:] -= quarter_drifts
+        return tiled(np.cos(halves, dtype=np.float32), np.sin(halves, dtype=np.float32))
+
+    def _drifts(self, K: int) -> np.ndarray:
+        """(K, M): the angle about z during each sub-pulse."""
+        subpulse = self.plan.subpulse
+        hertz = np.outer(self.plan.train.polarities(K), self._through_slice @ subpulse.gradient) + self.spins.frequency
+        return 2 * np.pi * subpulse.duration * hertz
+
+    @cached_property
+    def _through_slice(self) -> np.ndarray:
+        """(M, 3): the signed Hz for each mT/m of slice gradient, beside the slice's centre."""
+        if (slab := self.plan.subpulse.slab) is None:
+            return np.zeros((self.spins.M, 3))
+        return (self.spins.positions - slab.offset * slab.normal) * (self.plan.request.scanner.sign * HZ_PER_MT)
+
+    @cached_property
+    def _coordinates(self) -> np.ndarray:
+        """(D, M), along the grid's axes."""
+        problem = self.plan.problem
+        return (problem.grid.frame @ (self.spins.positions - problem.centre).T).astype(np.float32)
+
+    @cached_property
+    def _couplings(self) -> np.ndarray:
+        """(P, M): a sub-pulse's rotation vector θx + iθy for a weight of 1."""
+        scale = -2 * np.pi * self.plan.volt_seconds * self.plan.problem.weight_scale
+        return np.multiply(self.spins.b1.T, np.complex64(scale), order="C")
+
+    @cached_property
+    def _envelope(self) -> np.ndarray:
+        subpulse = self.plan.subpulse
+        steps = 1 if subpulse.shape is None else round(_STEPS_A_CYCLE * subpulse.shape.time_bandwidth)
+        areas = np.concatenate([[0], np.cumsum(subpulse.envelope())])
+        edges = np.interp(np.linspace(0, 1, steps + 1), np.linspace(0, 1, len(areas)), areas)
+        return np.diff(edges).astype(np.float32)

@@ -1,5 +1,6 @@
 """One writer at a time in a folder, and no litter from one that was killed."""
 
+import errno
 import os
 import re
 import shutil
@@ -11,6 +12,8 @@ from pathlib import Path
 from ptxdesign.files.results.released import is_result_name
 
 LOCK, SCRATCH_PREFIX = ".ptxdesign.lock", ".writing-"
+# Some cluster file systems have no locks. Results are saved there all the same.
+_NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
 @contextmanager
@@ -24,9 +27,12 @@ def locked(folder: Path, seconds: float) -> Iterator[None]:
     path = folder / LOCK
     while True:
         with path.open("ab") as pinned:
-            lock = FileLock(path, timeout=seconds)
-            with suppress(NotImplementedError):  # some cluster file systems have no locks
+            lock = FileLock(path, timeout=seconds, fallback_to_soft=False)  # a soft lock outlives a killed run
+            try:
                 lock.acquire()
+            except OSError as error:
+                if error.errno not in _NO_LOCKS:
+                    raise
             try:
                 if not _still_names(path, pinned.fileno()):
                     continue

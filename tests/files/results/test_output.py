@@ -1,3 +1,4 @@
+import errno
 import json
 import subprocess
 import sys
@@ -136,6 +137,14 @@ def test_a_killed_run_leaves_no_lock_held_and_its_litter_is_cleared(monkeypatch)
         finally:
             other.kill()
     assert publish(None, "new", writer(a_txt="1")) == Path("new-001") and visible("new-001") == {"a.txt": "1"}
+
+
+def test_a_file_system_without_locks_still_takes_results(monkeypatch):
+    def unsupported(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr("fcntl.flock", unsupported)
+    assert visible(publish("out", "", writer(a_txt="1"))) == {"a.txt": "1"}
 
 
 def test_a_folder_that_only_looks_like_scratch_stays():

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from ptxdesign.report.comparison import plot_error_against_k, plot_side_by_side, plot_tradeoff
-    from ptxdesign.report.flip_angles import plot_flip_angle
+    from ptxdesign.report.flip_angles import plot_flip_angle, plot_frequency_response
     from ptxdesign.report.images import plot_excitation
     from ptxdesign.report.kspace import plot_kspace, plot_trajectory
     from ptxdesign.report.style import new_figure, save_figure
@@ -19,6 +19,7 @@ __all__ = [
     "plot_error_against_k",
     "plot_excitation",
     "plot_flip_angle",
+    "plot_frequency_response",
     "plot_kspace",
     "plot_side_by_side",
     "plot_slice_profile",

@@ -11,9 +11,9 @@ from PIL import Image
 import cases
 import ptxdesign
 from playing import SPOKES
+from ptxdesign import load_design
 from ptxdesign.files.results.released import unrecorded_results
 from ptxdesign.files.results.remarks import FolderWarning
-from ptxdesign.jobs.saving import load_design
 
 QUICK = "design --coils maps.nii --K 2 --solver mp"
 PULSE = "--pulse kt-points --flip-deg 10 --b1-units nT/V"

@@ -11,12 +11,10 @@ from numpy.testing import assert_allclose
 import cases
 import oracles
 import ptxdesign
-from ptxdesign import InputError, Pulse, Scanner
+from ptxdesign import InputError, Pulse, Scanner, load_design
 from ptxdesign.jobs.inputs import load
 from ptxdesign.jobs.options import Options
-from ptxdesign.jobs.saving import load_design
 from ptxdesign.pulse import fragility
-from ptxdesign.pulse.assessment import assessed
 from ptxdesign.pulse.baseline import cp_pulse, cp_weights
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.spectrum import rf_bandwidth_hz, without_carrier
@@ -26,18 +24,14 @@ ORDER, PHASES = (2, 0, 3, 1), (10.0, -80.0, 150.0, 95.0)
 PLAIN = Scanner()
 
 
-def request_for(scanner=PLAIN, slice_mm=None):
-    kind = "spokes" if slice_mm else "kt-points"
-    shape = {"slice_mm": slice_mm, "subpulse_us": None, "time_bandwidth": None, "flyback": False}
-    return PulseRequest(scanner=scanner, b1_units="nT/V", tr_ms=20, kind=kind, flip_deg=10, **shape)
+def block_request():
+    shape = {"slice_mm": None, "subpulse_us": None, "time_bandwidth": None, "flyback": False}
+    return PulseRequest(scanner=PLAIN, b1_units="nT/V", tr_ms=20, kind="kt-points", flip_deg=10, **shape)
 
 
-def designed(case, K=2, scanner=PLAIN, slice_mm=None, target=None):
-    request = request_for(scanner, slice_mm)
-    inputs = {"coils": case.maps, "target": target, "b0": case.b0, "vops": case.vops}
-    settings = {"flip_deg": 10, "b1_units": "nT/V", "tr_ms": 20, "slice_mm": slice_mm, "scanner": scanner}
-    design = ptxdesign.design(**inputs, K=K, solver="mp", pulse=request.kind, **settings)
-    return assessed(design, load(Options(**inputs)).subjects, scanner, request)
+def designed(case, K=2, **more):
+    settings = {"flip_deg": 10, "b1_units": "nT/V", "tr_ms": 20, "b0": case.b0, "vops": case.vops, "solver": "mp"}
+    return ptxdesign.design(case.maps, K=K, pulse="spokes" if "slice_mm" in more else "kt-points", **settings, **more)
 
 
 def degrees(case, pulse, gains=1.0, hz=0.0, shift=0.0):
@@ -101,7 +95,7 @@ def test_cp_for_spokes_selects_the_same_slice_with_the_scanner_files_phases(spok
 @pytest.mark.parametrize("mean_deg", [90, 178])
 def test_at_large_angles_cp_comes_as_near_to_the_mean_as_it_can(volume, points, mean_deg):
     subjects = load(Options(coils=volume.maps, b0=volume.b0)).subjects
-    pulse = cp_pulse(points.pulse, mean_deg, cp_weights(subjects, PLAIN), subjects, request_for())
+    pulse = cp_pulse(points.pulse, mean_deg, cp_weights(subjects, PLAIN), subjects, block_request())
     lower, reached, higher = (np.abs(degrees(volume, pulse, gain)).mean() for gain in (0.95, 1, 1.05))
     assert reached == pytest.approx(90, rel=1e-3) if mean_deg == 90 else reached > max(lower, higher)
 
@@ -132,7 +126,7 @@ def test_fragility_is_what_playing_each_disturbance_gives(volume, points):
 def test_a_sample_of_the_voxels_gives_nearly_the_same(volume, points, monkeypatch):
     monkeypatch.setattr(fragility, "_MOST_VOXELS", 100)
     subjects = load(Options(coils=volume.maps, b0=volume.b0)).subjects
-    found = fragility.fragility_of(points.playback, subjects, request_for(), True, [-1400])
+    found = fragility.fragility_of(points.playback, subjects, block_request(), True, [-1400])
     assert found.voxels == 100 and found.frequency_response.offsets_hz[0] < -1400
     for name in ("gain_nrmse", "b0_nrmse", "shift_nrmse"):
         assert getattr(found, name) == pytest.approx(getattr(points.fragility, name), rel=0.1)
@@ -160,8 +154,7 @@ def test_a_shim_typed_at_the_console_gives_the_exported_pulse(case):
 
 def test_without_a_pulse_there_is_a_relative_shim_and_a_baseline(case):
     scanner = Scanner(channel_order=ORDER, cp_phases_deg=PHASES)
-    subjects = load(Options(coils=case.maps)).subjects
-    design = assessed(ptxdesign.design(case.maps, K=1, solver="mp"), subjects, scanner, None)
+    design = ptxdesign.design(case.maps, K=1, solver="mp", scanner=scanner)
     as_wired, designed_size = case.profiles[:, ORDER], np.abs(design.patterns[0].excitation)
     typed = np.abs(as_wired @ [one.unit_norm * np.exp(1j * np.radians(one.phase_deg)) for one in design.shim])
     assert_allclose(typed * np.sqrt(design.energy), designed_size, rtol=1e-5)

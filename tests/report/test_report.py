@@ -17,6 +17,7 @@ from ptxdesign import InputError, design, report
 from ptxdesign.placement.problem import SOLVERS
 from ptxdesign.pulse.outcome import Band
 from ptxdesign.report.kspace import trajectory
+from ptxdesign.report.page import design_plots
 from ptxdesign.report.style import solver_look
 
 
@@ -130,3 +131,27 @@ def test_a_pulse_without_locations_is_saved_and_drawn_with_its_bands(case):
     assert summary == free.summary() and summary["pulse"]["worst_pass_band"]["offset_hz"] == -100
     assert not Path("out/kspace.png").exists() and Path("out/trajectory.png").exists()
     assert "3.00% at its worst (-100 Hz); flip angle 3° to 6°" in Page("out/report.html").text
+
+
+def test_the_first_picture_sets_cp_beside_the_pulse_on_one_scale_with_the_sides_marked(case):
+    maps = case.moved(flip=(-1, 1, 1)).maps
+    result = design(maps, K=2, solver="mp", pulse="kt-points", flip_deg=5, b1_units="nT/V")
+    assert next(design_plots(result)).name == "flip_angle"
+    default, ours = report.plot_flip_angle(result).axes[:2]
+    assert default.get_title().startswith("CP mode") and default.images[0].get_clim() == ours.images[0].get_clim()
+    assert_allclose(np.sort(default.images[0].get_array().compressed()), np.sort(result.baseline.playback.flip_deg))
+    assert {text.get_text(): tuple(text.xy) for text in ours.texts} == {
+        "L": (0, 0.5),
+        "R": (1, 0.5),
+        "P": (0.5, 0),
+        "A": (0.5, 1),
+        "(b)": (0, 1),
+    }
+    assert ours.get_xlim()[0] < ours.get_xlim()[1]
+
+
+def test_the_page_of_a_shim_has_its_tables(case, monkeypatch):
+    monkeypatch.setattr("ptxdesign.report.page.design_plots", lambda _: [])
+    result = design(case.maps, K=1, solver="mp", pulse="kt-points", flip_deg=5, b1_units="nT/V", out="out")
+    figures = f"{result.baseline.nrmse:.2%}", f"{result.fragility.gain_nrmse:.1%}", f"{result.shim[2].phase_deg:.1f}"
+    assert all(words in Page("out/report.html").text for words in (*figures, "FOX's centre", "bandwidth", "Worst"))

@@ -191,6 +191,3 @@ def fragility_from(stored: Details | None) -> Fragility | None:
         return None
     figures = {name: value for name, value in stored.items() if name != "frequency_response"}
     return Fragility(**figures, frequency_response=FrequencyResponse(**stored["frequency_response"]))
-
-
-load_design = read_design  # until the public name points at jobs.saving

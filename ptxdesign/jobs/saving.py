@@ -10,17 +10,20 @@ import numpy as np
 
 from ptxdesign.errors import InputError
 from ptxdesign.files.pulses import load_pulse
-from ptxdesign.files.results.designs import read_design, write_design
+from ptxdesign.files.results.designs import design_file, open_design, whole_design, write_design
 from ptxdesign.files.results.ledger import Ledger, sha256_of
 from ptxdesign.files.results.output import Folder, publish, write_json
 from ptxdesign.files.results.remarks import tell
+from ptxdesign.files.results.stacks import holds_stack, stack_from, write_stack
 from ptxdesign.files.results.tables import write_table
+from ptxdesign.files.stored import reading
 from ptxdesign.jobs.destination import FIGURE_ENDINGS, SIMULATION_FILES, check_destination, check_figures, paths_of
-from ptxdesign.jobs.exporting import write_exports
+from ptxdesign.jobs.exporting import Excitation, write_excitations, write_exports
 from ptxdesign.jobs.inputs import as_list
 from ptxdesign.jobs.options import Options
 from ptxdesign.placement.outcome import Design
 from ptxdesign.pulse.outcome import PulseDesign, SiteDesign
+from ptxdesign.pulse.stack.outcome import StackDesign
 
 _OF_A_SUBJECT, _OF_A_PULSE = "excitation|flip_angle", r"waveforms|trajectory|slice_profile|frequency|stack_\w+"
 _PULSE_FILES = r"pulse(-\d+)?\.(npz|seq|ini)|shim\.(csv|seq)"
@@ -55,7 +58,11 @@ def save(
     formats = check_figures(formats, width)
 
     def write(folder: Path) -> None:
-        write_design(folder / "design.npz", design)
+        if isinstance(design, StackDesign):
+            write_stack(folder / "design.npz", design)
+            write_excitations(folder, excitations_of(design), design.scanner)
+        else:
+            write_design(folder / "design.npz", design)
         write_json(folder / "summary.json", design.summary())
         if isinstance(design, PulseDesign):
             write_exports(folder, design)
@@ -71,8 +78,11 @@ def save(
 
 
 def load_design(path: str | os.PathLike[str]) -> Design:
-    """Read a results folder, or its design.npz. With a pulse, pulse.npz must lie beside it. Raises InputError."""
-    design, home = read_design(path), _home_of(path)
+    """Read a results folder, or its design.npz. Its pulses' .npz files must lie beside it. Raises InputError."""
+    with reading(file := design_file(path), "design"):
+        arrays, details = open_design(file)
+        design = (stack_from if holds_stack(details) else whole_design)(file, arrays, details)
+    home = _home_of(path)
     if isinstance(design, PulseDesign) and design.raster_pulse is None and Ledger(home).owns("pulse.ini"):
         # Release 0.1.0 kept the coarser samples of an off-centre slice in that file alone.
         with suppress(InputError):
@@ -96,6 +106,11 @@ def redraw(folder: Folder, out: Folder | None = None, *, formats: Sequence[str] 
     if elsewhere and (written / "design.npz").exists() and not _is_saved_in(written, design):
         tell(f"{written} holds another design than its report now shows.")
     return written
+
+
+def excitations_of(stack: StackDesign) -> list[Excitation]:
+    forms = enumerate(zip(stack.pulses, stack.raster_pulses, strict=True))
+    return [Excitation(pulse, coarse, stack.playback.slices_of(number)) for number, (pulse, coarse) in forms]
 
 
 def _home_of(path: Folder) -> Path:
@@ -129,5 +144,9 @@ def _inputs_in(out: Folder | None, design: Design) -> list[Path]:
 
 def _write_report(design: Design, folder: Path, formats: Sequence[str], width: str) -> None:
     from ptxdesign.report.page import write_report
+    from ptxdesign.report.stack_figures import write_stack_report
 
-    write_report(design, folder, formats, width)
+    if isinstance(design, StackDesign):
+        write_stack_report(design, folder, formats, width)
+    else:
+        write_report(design, folder, formats, width)

@@ -3,22 +3,28 @@
 from ptxdesign.pulse.stack.layout import in_ranges
 from ptxdesign.pulse.stack.outcome import StackDesign
 from ptxdesign.pulse.stack.playback import StackPlayback
+from ptxdesign.report.tables import Table
+from ptxdesign.report.verdict import Lines, baseline_lines, design_name, flip_range, fragility_line
 
 
-def stack_design_lines(design: StackDesign) -> list[tuple[str, str]]:
-    """Pairs of a label and its text."""
-    fit, (_, K, P) = "magnitude" if design.magnitude else "complex", design.weights.shape
-    lines = [("Design", f"{design.solver}, K = {K}, {P} channels, {fit} fit, {design.seconds:.2f} s")]
+def stack_design_lines(design: StackDesign, *, in_tables: bool = True) -> Lines:
+    """`in_tables` says whether to include what the page shows as tables."""
+    fit, P = "magnitude" if design.magnitude else "complex", design.weights.shape[2]
+    lines = [("Design", f"{design_name(design)}, {P} channels, {fit} fit, {design.seconds:.2f} s")]
     lines += stack_lines(design.playback, design.nrmse)
+    if in_tables and design.fragility is not None:
+        lines.append(fragility_line(design.fragility))
+    if in_tables and design.baseline is not None:
+        lines += baseline_lines(design.baseline)
     left_out, patterns = design.record.left_out, design.playback.patterns
     for number, pattern in enumerate(patterns if len(patterns) > 1 else ()):
         unseen = f"; {left_out[number]['nrmse']:.2%} when left out of the design" if left_out else ""
-        lines.append((f"Subject {number + 1}", f"{pattern.name}: NRMSE {pattern.nrmse:.2%}{unseen}"))
+        lines.append((f"Subject {number + 1}", f"{pattern.name}: played NRMSE {pattern.nrmse:.2%}{unseen}"))
     return lines
 
 
-def stack_lines(playback: StackPlayback, predicted: float | None = None) -> list[tuple[str, str]]:
-    slices, pulses, worst, flips = playback.slices, playback.pulses, playback.slices[0], playback.flip_deg
+def stack_lines(playback: StackPlayback, predicted: float | None = None) -> Lines:
+    slices, pulses, worst = playback.slices, playback.pulses, playback.slices[0]
     bands, beside = (
         max(len(pulse.slabs) for pulse in pulses),
         "" if predicted is None else f" (predicted {predicted:.2%})",
@@ -26,11 +32,7 @@ def stack_lines(playback: StackPlayback, predicted: float | None = None) -> list
     played = f"{_counted(len(pulses), 'excitation')}{f' of up to {bands} bands' * (bands > 1)}"
     lines = [
         ("Stack", f"{_counted(len(slices), 'slice')} ({in_ranges(entry.slice for entry in slices)}) in {played}"),
-        (
-            "Played",
-            f"NRMSE {playback.nrmse:.2%}{beside}; flip angle {flips.mean():.3g}° mean, {flips.min():.3g}° to "
-            f"{flips.max():.3g}°",
-        ),
+        ("Played", f"NRMSE {playback.nrmse:.2%}{beside}; flip angle {flip_range(playback)}"),
     ]
     if worst.played_nrmse is not None:
         angles = f"{worst.min_flip_deg:.3g}° to {worst.max_flip_deg:.3g}°"
@@ -42,8 +44,7 @@ def stack_lines(playback: StackPlayback, predicted: float | None = None) -> list
     return lines
 
 
-def slice_table(playback: StackPlayback) -> tuple[str, list[str], list[list[str]]]:
-    """A heading, the columns' names, and a row for each slice."""
+def slice_table(playback: StackPlayback) -> Table:
     of_sar = playback.slices[0].sar_share is not None
     header = ["Slice", "File", "Position (mm)", "NRMSE", "Flip angle (°)", f"Share of {'SAR' if of_sar else 'energy'}"]
     rows = [
@@ -57,7 +58,7 @@ def slice_table(playback: StackPlayback) -> tuple[str, list[str], list[list[str]
         ]
         for entry in playback.slices
     ]
-    return "Every slice, the worst first", header, rows
+    return Table("Every slice, the worst first", header, rows)
 
 
 def _counted(count: int, noun: str) -> str:

@@ -1,7 +1,8 @@
-"""A stack's figures. Their number and size do not grow with the number of slices."""
+"""A stack's report and figures. Their number and size do not grow with the number of slices."""
 
 from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import FigureBase
@@ -9,9 +10,12 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from ptxdesign.placement.outcome import Pattern
-from ptxdesign.pulse.stack.playback import SliceFigures, StackPlayback
-from ptxdesign.report.page import Plot
-from ptxdesign.report.style import BLUE, GREY, VERMILION, is_narrow, new_figure, set_aspect, styled
+from ptxdesign.pulse.stack.outcome import StackDesign
+from ptxdesign.pulse.stack.playback import StackPlayback
+from ptxdesign.report.flip_angles import draw_frequency_response
+from ptxdesign.report.page import Plot, write_page
+from ptxdesign.report.stack import slice_table, stack_design_lines
+from ptxdesign.report.style import BLUE, GREY, VERMILION, is_narrow, letter_panels, new_figure, set_aspect, styled
 from ptxdesign.report.views import Layer, Views, axis_name
 from ptxdesign.report.waveforms import plot_slice_profile, plot_waveforms
 
@@ -20,13 +24,21 @@ _MOST_TILES = 120
 _LEAST_RANGE = 0.1
 
 
-def stack_plots(playback: StackPlayback, baseline: StackPlayback | None = None) -> Iterator[Plot]:
+def write_stack_report(design: StackDesign, folder: Path, formats: Sequence[str], width: str) -> None:
+    playback, lines = design.playback, stack_design_lines(design, in_tables=False)
+    plots = list(stack_plots(playback, design))
+    write_page(design, playback, lines, plots, folder, formats, width, slice_table(playback))
+
+
+def stack_plots(playback: StackPlayback, design: StackDesign | None = None) -> Iterator[Plot]:
+    """With the design, the default mode is shown beside it."""
     worst = playback.slices[0]
-    yield Plot(
-        "stack_worst_slice", f"The worst slice: {worst.slice}", partial(plot_worst_slice, playback, baseline=baseline)
-    )
+    yield Plot("stack_worst_slice", f"The worst slice: {worst.slice}", partial(plot_worst_slice, design or playback))
     yield Plot("stack_montage", "Played flip angle, slice by slice", partial(plot_montage, playback))
-    yield Plot("stack_by_slice", "Error and SAR share by slice", partial(plot_by_slice, playback, baseline=baseline))
+    yield Plot("stack_by_slice", "Error and SAR share by slice", partial(plot_by_slice, design or playback))
+    if design is not None and design.fragility is not None:
+        draw = partial(draw_frequency_response, design.fragility, playback.pulse, ())
+        yield Plot("stack_frequency", f"Flip angle against frequency in slice {worst.slice}", styled()(draw))
     yield Plot(
         "stack_waveforms", f"Waveforms of excitation {worst.excitation}", partial(plot_waveforms, playback.pulse)
     )
@@ -34,29 +46,30 @@ def stack_plots(playback: StackPlayback, baseline: StackPlayback | None = None) 
 
 
 @styled()
-def plot_worst_slice(
-    playback: StackPlayback, figure: FigureBase | None = None, *, baseline: StackPlayback | None = None
-) -> FigureBase:
+def plot_worst_slice(stack: StackDesign | StackPlayback, figure: FigureBase | None = None) -> FigureBase:
     """Its played flip angle, beside that of the default mode if there is one."""
+    playback = stack.playback if isinstance(stack, StackDesign) else stack
     figure, worst = figure or new_figure(), playback.slices[0]
     subject = _worst_subject(playback, worst.slice)
     pattern, own = playback.patterns[subject], playback.owners[subject] == worst.slice
     mask = np.zeros_like(pattern.mask)
     mask[pattern.mask] = own
     views, wanted = Views(pattern.grid, mask, np.ones(own.sum())), np.abs(pattern.target[own])
-    shown = {"Design": playback} | ({} if baseline is None else {"Default (CP) mode": baseline})
-    flips = {name: np.abs(played.patterns[subject].excitation[own]) for name, played in shown.items()}
-    set_aspect(figure, 0.55 if is_narrow(figure) and baseline else 0.8 if is_narrow(figure) else 0.42)
+    shown = {f"Played: NRMSE {worst.played_nrmse or 0:.1%}": pattern}
+    if isinstance(stack, StackDesign) and stack.baseline is not None:
+        error = stack.baseline_by_slice[stack.slices.index(worst.slice)]
+        shown[f"CP mode: NRMSE {error:.1%}"] = stack.baseline.patterns[subject]
+    flips = {title: np.abs(played.excitation[own]) for title, played in shown.items()}
+    facing, every = _facing(pattern, playback), np.concatenate(list(flips.values()))
+    set_aspect(figure, (0.2 + 0.7 * views.aspect(facing)) / (len(shown) if is_narrow(figure) else 2) + 0.05)
     row = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
-    for axes, (name, played) in zip(row, shown.items(), strict=True):
-        layer = _layer(flips[name], wanted, np.concatenate(list(flips.values())))
-        image = views.draw(axes, layer, _facing(pattern, playback))
-        error = next(entry.played_nrmse for entry in played.slices if entry.slice == worst.slice)
-        axes.set_title(f"{name}: NRMSE {error or 0:.1%}")
+    for axes, title in zip(row, shown, strict=True):
+        image = views.draw(axes, layer := _layer(flips[title], wanted, every), facing)
+        axes.set_title(title)
         axes.label_outer()
-    layer.colour_bar(image, row, shrink=0.9)
+    layer.colour_bar(image, row, shrink=0.9, extend="both")
     figure.suptitle(f"Slice {worst.slice}, at {worst.position_mm:.1f} mm{_whose(playback, subject)}")
-    return figure
+    return letter_panels(figure)
 
 
 @styled()
@@ -86,7 +99,9 @@ def plot_montage(playback: StackPlayback, figure: FigureBase | None = None) -> F
         axes.add_patch(Rectangle((left - 0.5, bottom - 0.5), width, height, fill=False, color="#cccccc", linewidth=0.4))
     layer = _layer(flips, np.abs(pattern.target), flips)
     look = {"cmap": layer.colours, "vmin": layer.limits[0], "vmax": layer.limits[1], "aspect": mm[1] / mm[0]}
-    layer.colour_bar(axes.imshow(mosaic, origin="lower", interpolation="none", **look), axes, shrink=0.7, pad=0.01)
+    layer.colour_bar(
+        axes.imshow(mosaic, origin="lower", interpolation="none", **look), axes, shrink=0.7, pad=0.01, extend="both"
+    )
     axes.set_axis_off()
     set_aspect(figure, min(1.3, 0.08 + 0.88 * rows * height * mm[1] / (columns * width * mm[0])))
     across, up = (axis_name(direction) for direction in np.delete(grid.upright_directions(), facing, 0))
@@ -96,24 +111,22 @@ def plot_montage(playback: StackPlayback, figure: FigureBase | None = None) -> F
 
 
 @styled()
-def plot_by_slice(
-    playback: StackPlayback, figure: FigureBase | None = None, *, baseline: StackPlayback | None = None
-) -> FigureBase:
+def plot_by_slice(stack: StackDesign | StackPlayback, figure: FigureBase | None = None) -> FigureBase:
     """Each slice's error, its range of flip angles and its share of the SAR."""
+    playback = stack.playback if isinstance(stack, StackDesign) else stack
     figure, entries = figure or new_figure(), sorted(playback.slices, key=lambda entry: entry.slice)
     set_aspect(figure, 1.2 if is_narrow(figure) else 0.6)
     error, flip, share = figure.subplots(3, 1, sharex=True)
 
-    def column(name: str, of: Sequence[SliceFigures] = entries) -> np.ndarray:
-        return np.array([getattr(entry, name) for entry in of], float)
+    def column(name: str) -> np.ndarray:
+        return np.array([getattr(entry, name) for entry in entries], float)
 
     indices = column("slice")
     colours = [VERMILION if entry is playback.slices[0] else BLUE for entry in entries]
     error.bar(indices, 100 * column("played_nrmse"), color=colours)
     error.axhline(100 * playback.nrmse, color="black", linewidth=0.6, linestyle="--", label="whole stack")
-    if baseline is not None:
-        default = baseline.slices
-        error.plot(column("slice", default), 100 * column("played_nrmse", default), "x", color=GREY, label="CP mode")
+    if isinstance(stack, StackDesign) and stack.baseline_by_slice:
+        error.plot(stack.slices, 100 * np.array(stack.baseline_by_slice), "x", color=GREY, label="CP mode")
     error.set_ylabel("NRMSE (%)")
     flip.vlines(indices, column("min_flip_deg"), column("max_flip_deg"), color=BLUE, label="range")
     flip.plot(indices, column("mean_flip_deg"), ".", color="black", label="mean")
@@ -125,7 +138,7 @@ def plot_by_slice(
     share.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     for axes in (error, flip, share):
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderpad=0, borderaxespad=0.2)
-    return figure
+    return letter_panels(figure)
 
 
 def _layer(flips: np.ndarray, wanted: np.ndarray, all_shown: np.ndarray) -> Layer:

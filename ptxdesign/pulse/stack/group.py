@@ -52,13 +52,6 @@ class SliceGroup:
         energies = (np.abs(by_band(placement.weights, len(self.trains))) ** 2).sum((1, 2))
         return self.problem.goal.ridge * float(energies @ self.shares)
 
-    def lagging(self, placement: Placement, seconds: float) -> Placement:
-        """What the spins get if the gradients come this much later: each lobe turns each band's centre a little."""
-        first, P = self.trains[0], len(self.weight_scales) // len(self.trains)
-        hertz = np.repeat([train.subpulse.phase_step / train.subpulse.dt for train in self.trains], P)
-        cycles = first.request.scanner.sign * seconds * np.outer(first.train.polarities(self.K), hertz)
-        return placement._replace(weights=placement.weights * phasors(cycles))
-
     def in_world(self, placement: Placement) -> tuple[np.ndarray, np.ndarray]:
         """k (K, 3) and weights (B, K, P), for the maps as stored. The bands keep their phases."""
         k = placement.k @ self.problem.grid.frame + 0.0

@@ -24,6 +24,12 @@ class Slice:
     voxels: list[np.ndarray]
     mass: float
 
+    def nrmse(self, excitations: Sequence[np.ndarray], magnitude: bool) -> float:
+        """`excitations` are over each subject's FOX in the whole stack."""
+        own = [m[voxels] for m, voxels in zip(excitations, self.voxels, strict=True) if len(voxels)]
+        error = sum(cut.mean_square_error(m, magnitude) for cut, m in zip(self.subjects, own, strict=True))
+        return float(np.sqrt(error / sum(cut.mean_square_error(np.zeros(cut.M), magnitude) for cut in self.subjects)))
+
 
 class Layout:
     """`subjects` keep only the FOX of the stack. `groups` lists the slices of each excitation."""
@@ -44,6 +50,10 @@ class Layout:
         self.slices = [self._slice(index, [own.get(index, np.zeros(0, int)) for own in places]) for index in kept]
         count = -(-len(kept) // multiband)
         self.groups = [self.slices[first::count] for first in range(count)]
+
+    @property
+    def indices(self) -> list[list[int]]:
+        return [[one.index for one in group] for group in self.groups]
 
     def _slice(self, index: int, voxels: list[np.ndarray]) -> Slice:
         present = [(subject, own) for subject, own in zip(self.subjects, voxels, strict=True) if len(own)]

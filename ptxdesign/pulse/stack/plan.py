@@ -1,11 +1,12 @@
 """A stack as the optimisers see it, and the way back from their placements to a result."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from ptxdesign.errors import InputError, LimitError
+from ptxdesign.errors import InputError
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.placement.bands import Bands
 from ptxdesign.placement.fit import Placement
@@ -20,11 +21,27 @@ from ptxdesign.pulse.stack.layout import Layout, Slice
 from ptxdesign.pulse.stack.outcome import StackDesign
 from ptxdesign.pulse.stack.playback import play_stack
 from ptxdesign.pulse.subpulse import Subpulse, spoke
+from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.runtime import tracked
 from ptxdesign.sizes import require_memory
 
 # A TR that we suggest leaves this much room for blips that are not yet known.
-WITH_BLIPS = 1.1
+_WITH_BLIPS = 1.1
+
+
+class Solution(NamedTuple):
+    """Each group's placement, with the models that go with it.
+
+    model: their kind, "small-tip" or "bloch".
+    aims: what was minimised. judges: the plain error at the slices' centres, plus the ridge.
+    excitations: takes placements, and gives each group's bands' m at their voxels, subject after subject.
+    """
+
+    placements: Sequence[Placement]
+    model: str
+    aims: Sequence[Bands]
+    judges: Sequence[Bands]
+    excitations: Callable[[Sequence[Placement]], list[list[np.ndarray]]]
 
 
 class StackPlan:
@@ -53,20 +70,22 @@ class StackPlan:
         self._norm, self._per_volt = sum(self._norms.values()), rf_caps(np.ones(1), 1.0, layout.subjects, request)
         self.groups = [self._group(own) for own in tracked(layout.groups, "stack: preparing", len(layout.groups))]
 
-    def duration(self, placements: Sequence[Placement] | None = None) -> float:
-        """Of all excitations. Without placements, the least that it can be."""
-        at_rest = Placement(np.zeros((self.K, 2)), np.zeros((self.K, len(self.groups[0].weight_scales))), 0.0)
-        if placements is None:
-            return len(self.groups) * self.groups[0].pulse(at_rest).duration
-        return sum(group.pulse(placement).duration for group, placement in zip(self.groups, placements, strict=True))
+    def pulses(self, placements: Sequence[Placement]) -> list[Pulse]:
+        return [group.pulse(placement) for group, placement in zip(self.groups, placements, strict=True)]
 
     def require_fits_tr(self, placements: Sequence[Placement] | None = None) -> None:
-        request, duration = self.request, self.duration(placements)
+        """Without placements, before the search: with no blips at all."""
+        request, count, first = self.request, len(self.groups), self.groups[0]
+        if placements is None:
+            at_rest = Placement(np.zeros((self.K, 2)), np.zeros((self.K, len(first.weight_scales))), 0.0)
+            duration = count * first.pulse(at_rest).duration
+        else:
+            duration = sum(pulse.duration for pulse in self.pulses(placements))
         if request.tr is not None and duration > request.tr:
-            raise LimitError(
-                f"The {len(self.groups)} excitations last at least {1000 * duration:.4g} ms together, longer than "
-                f"--tr-ms {request.tr_ms:g}. Use --tr-ms {np.ceil(WITH_BLIPS * 1000 * duration):.0f} or more, a "
-                "higher --multiband, a smaller K or a shorter --subpulse-us."
+            raise refusals.TooLongError(
+                f"The stack's {count} excitations last at least {1000 * duration:.4g} ms together, longer than "
+                f"--tr-ms {request.tr_ms:g}. Use a longer TR (--tr-ms {np.ceil(_WITH_BLIPS * 1000 * duration):.0f}), "
+                "a higher --multiband, a smaller K or a shorter --subpulse-us."
             )
 
     def error(self, models: Sequence[Bands], placements: Sequence[Placement]) -> float:
@@ -77,17 +96,14 @@ class StackPlan:
         )
         return float(np.sqrt(max(0, total) / len(self.layout.slices)))
 
-    def small_tip_excitations(self, placements: Sequence[Placement]) -> list[list[np.ndarray]]:
-        """For each group and band: m at its voxels, subject after subject."""
-        worlds = [group.in_world(placement) for group, placement in zip(self.groups, placements, strict=True)]
-        return [
-            [np.concatenate(train.predicted(k, own)) for train, own in zip(group.trains, weights, strict=True)]
-            for group, (k, weights) in zip(self.groups, worlds, strict=True)
-        ]
+    def small_tip(self, placements: Sequence[Placement]) -> Solution:
+        models = [group.model for group in self.groups]
+        return Solution(placements, "small-tip", models, models, self._small_tip_excitations)
 
-    def result(self, placements: Sequence[Placement], predicted: list[list[np.ndarray]], model: str) -> StackDesign:
-        """Plays the stack. `predicted` is as `small_tip_excitations` gives it."""
-        layout, goal, placed = self.layout, self.goal, list(zip(self.groups, placements, strict=True))
+    def result(self, solution: Solution) -> StackDesign:
+        """Plays the stack."""
+        layout, goal, placements = self.layout, self.goal, solution.placements
+        placed, predicted = list(zip(self.groups, placements, strict=True)), solution.excitations(placements)
         excitations = [np.zeros(subject.M, complex) for subject in layout.subjects]
         k, weights = {}, {}
         for slices, (group, placement), images in zip(layout.groups, placed, predicted, strict=True):
@@ -100,8 +116,6 @@ class StackPlan:
         pairs, M = list(zip(layout.subjects, excitations, strict=True)), sum(map(len, excitations))
         error = M * float(np.mean([subject.mean_square_error(m, goal.magnitude) for subject, m in pairs]))
         penalty = sum(group.ridge_cost(placement) for group, placement in placed) / len(layout.slices)
-        names = [[one.index for one in slices] for slices in layout.groups]
-        pulses = [group.pulse(placement) for group, placement in placed]
         return StackDesign(
             k=np.array([k[one] for one in layout.slices]),
             weights=np.array([weights[one] for one in layout.slices]),
@@ -117,18 +131,25 @@ class StackPlan:
             slices=tuple(one.index for one in layout.slices),
             skipped=tuple(sorted(layout.without_fox + layout.without_target)),
             multiband=len(layout.groups[0]),
-            playback=play_stack(pulses, names, layout.subjects, self.request, goal.magnitude),
+            playback=play_stack(self.pulses(placements), layout.indices, layout.subjects, self.request, goal.magnitude),
             raster_pulses=tuple(group.raster_pulse(placement) for group, placement in placed),
             scanner=self.request.scanner,
-            model=model,
+            model=solution.model,
         )
+
+    def _small_tip_excitations(self, placements: Sequence[Placement]) -> list[list[np.ndarray]]:
+        worlds = [group.in_world(placement) for group, placement in zip(self.groups, placements, strict=True)]
+        return [
+            [np.concatenate(train.predicted(k, own)) for train, own in zip(group.trains, weights, strict=True)]
+            for group, (k, weights) in zip(self.groups, worlds, strict=True)
+        ]
 
     def _group(self, slices: list[Slice]) -> SliceGroup:
         subpulses = [self._subpulse_of(one) for one in slices]
         _require_apart(slices, subpulses)
         oversampling = max(subpulse.oversampling for subpulse in subpulses)
         trains = [
-            SmallTipTrain(self._problems[one], self.request, oversampling, self.K)
+            SmallTipTrain(self._problems[one], self.request, subpulse=replace(own, oversampling=oversampling))
             for one, own in zip(slices, subpulses, strict=True)
         ]
         shares = [len(self._norms) * self._norms[one] / self._norm for one in slices]

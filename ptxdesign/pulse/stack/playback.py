@@ -8,9 +8,8 @@ import numpy as np
 
 from ptxdesign.errors import InputError
 from ptxdesign.physics.subject import Subject
-from ptxdesign.physics.units import ROTATION_SIGNS
 from ptxdesign.placement.outcome import Pattern
-from ptxdesign.pulse.playback import Playback, flip_angles, slice_profile
+from ptxdesign.pulse.playback import CENTRE_PROBE_HZ, Playback, centre_from, flip_angles, slice_profile
 from ptxdesign.pulse.request import Conditions
 from ptxdesign.pulse.stack.budget import shares_by_band
 from ptxdesign.pulse.usage import usage_of
@@ -19,7 +18,6 @@ from ptxdesign.runtime import tracked
 
 # The median over this many voxels of one excitation is within about 20 µs of that over all.
 _CENTRE_VOXELS = 96
-CENTRE_PROBE_HZ = 0.01
 
 
 @dataclass(frozen=True)
@@ -166,13 +164,6 @@ def _played_with_probes(
     angles = flip_angles(pulse, subject, conditions, offset_hz=offset_hz, voxels=both, positions=positions[both])
     pairs = np.array([angles[probes], angles[len(voxels) :]])
     return angles[: len(voxels)], pairs[:, pairs[0] != 0]
-
-
-def centre_from(pulse: Pulse, played: np.ndarray, shifted: np.ndarray) -> float | None:
-    if not len(played):
-        return None
-    turning = ROTATION_SIGNS[pulse.rotation] * np.angle(shifted / played) / (2 * np.pi) / CENTRE_PROBE_HZ
-    return float(pulse.duration / (1 if pulse.use == "excitation" else 2) - np.median(turning))
 
 
 def _scores(

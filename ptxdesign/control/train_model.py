@@ -17,7 +17,7 @@ from ptxdesign.pulse.small_tip import SmallTipTrain
 _STEPS_A_CYCLE = 12
 # The pole at 180° bends the cost enough to matter where more than this is wanted, in radians.
 _NEAR_THE_POLE = 2.2
-_SPINS_AT_ONCE = 2048
+_CURVATURE_SPINS_AN_UNKNOWN = 6
 
 
 @dataclass
@@ -69,35 +69,38 @@ class BlochTrain:
         return TrainPoint(k, weights, value, turns, areas, costs, quaternions)
 
     def derivatives(self, point: TrainPoint, move: bool) -> tuple[np.ndarray, np.ndarray]:
-        spins, (K, P), size = self.spins, point.weights.shape, 2 * point.weights.size
+        spins, size = self.spins, 2 * point.weights.size
         rows = [FLIP] + [SIDEWAYS] * bool(np.abs(spins.target).max() > _NEAR_THE_POLE)
         rows += [PHASE] * (spins.phase != FREE_PHASE)
         _, residuals, slopes = self._swept(point.areas, point.turns, rows)
         residuals, slopes = untiled(residuals, spins.M), untiled(slopes.reshape(*slopes.shape[:3], 3, TILE), spins.M)
-        real, imag = np.ascontiguousarray(self._couplings.real), np.ascontiguousarray(self._couplings.imag)
-        reach = self._coordinates * np.float32(2 * np.pi * self.k_unit)
-        unknowns = size + move * point.k.size
-        gradient, hessian = np.zeros(unknowns), np.zeros((unknowns, unknowns), order="F")
-        for first in range(0, spins.M, _SPINS_AT_ONCE):
-            part = slice(first, first + _SPINS_AT_ONCE)
-            jacobian = np.empty((unknowns, len(spins.target[part])), np.float32)
-            for row, slope in zip(rows, slopes[..., part], strict=True):
-                for columns, (by_x, by_y, _) in zip(jacobian[:size].reshape(K, 2, P, -1), slope[1:], strict=True):
-                    np.multiply(real[:, part], by_x, out=columns[0])
-                    columns[0] += imag[:, part] * by_y
-                    np.multiply(real[:, part], by_y, out=columns[1])
-                    columns[1] -= imag[:, part] * by_x
-                if move:  # a location adds to the turn after its sub-pulse, and takes from the one before
-                    by_turn = np.diff(slope[:, 2], axis=0)[:, None]
-                    np.multiply(by_turn, reach[:, part], out=jacobian[size:].reshape(K, len(reach), -1))
-                gradient += 2 * (jacobian @ residuals[row, part])
-                hessian += lower_outer(jacobian, 2)
-        # The rows were made with all real parts of a sub-pulse first, which is quicker than interleaved.
-        order = np.concatenate([np.arange(size).reshape(K, 2, P).transpose(0, 2, 1).ravel(), np.arange(size, unknowns)])
-        gradient, hessian = gradient[order], (hessian + np.tril(hessian, -1).T)[np.ix_(order, order)].T
-        gradient[:size] += 2 * self._ridge * point.weights.ravel().view(float)
+        # A location adds to the turn after its sub-pulse, and takes from the one before.
+        slopes[:, 1:, 2] = np.diff(slopes[:, :, 2], axis=1) * np.float32(2 * np.pi * self.k_unit)
+        slopes = slopes[:, 1:]
+
+        by_x, by_y, by_turn = 2 * np.einsum("rnam,rm->anm", slopes, residuals[rows])
+        by_weights = (by_x + 1j * by_y) @ self._couplings.conj().T + 2 * self._ridge * point.weights
+        gradient = np.concatenate([by_weights.ravel().view(float), (by_turn @ self._coordinates.T).ravel()[: move * point.k.size]])
+        hessian = self._gauss_newton(slopes, len(gradient))
         hessian[np.diag_indices(size)] += 2 * self._ridge
         return gradient, hessian
+
+    def _gauss_newton(self, slopes: np.ndarray, unknowns: int) -> np.ndarray:
+        """It only steers the steps, so every so many spins will do. `slopes` is (rows, K, 3, M)."""
+        stride = max(1, self.spins.M // (_CURVATURE_SPINS_AN_UNKNOWN * unknowns))
+        couplings, coordinates, slopes = (
+            np.ascontiguousarray(values[..., ::stride]) for values in (self._couplings, self._coordinates, slopes)
+        )
+        (P, count), K = couplings.shape, slopes.shape[1]
+        real, imag = np.ascontiguousarray(couplings.real), np.ascontiguousarray(couplings.imag)
+        jacobian, hessian = np.empty((unknowns, count), np.float32), np.zeros((unknowns, unknowns), order="F")
+        for slope in slopes:
+            for columns, (by_x, by_y, _) in zip(jacobian[: 2 * K * P].reshape(K, P, 2, count), slope, strict=True):
+                columns[:, 0], columns[:, 1] = real * by_x + imag * by_y, real * by_y - imag * by_x
+            if unknowns > 2 * K * P:
+                np.multiply(slope[:, 2, None], coordinates, out=jacobian[2 * K * P :].reshape(K, -1, count))
+            hessian += lower_outer(jacobian, 2 * self.spins.M / count)
+        return hessian
 
     def _swept(self, areas: np.ndarray, turns: np.ndarray, rows: list[int]) -> tuple[np.ndarray, ...]:
         spins, (count, K, _) = self.spins, areas.shape

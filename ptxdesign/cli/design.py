@@ -9,11 +9,14 @@ def command(options: Options) -> None:
     from ptxdesign.jobs.designing import run_design
     from ptxdesign.jobs.saving import save
     from ptxdesign.pulse.outcome import PulseDesign
+    from ptxdesign.pulse.stack.outcome import StackDesign
+    from ptxdesign.report.stack import stack_design_lines
     from ptxdesign.report.verdict import design_lines
 
     with working(summary_warns=True):
         design = run_design(options)
         folder = save(design, options.out, **options.pick("no_report", "formats", "width"))
-    usage = design.playback.usage if isinstance(design, PulseDesign) else ()
-    show(design.record, [*design_lines(design), *(("Limit", entry) for entry in usage)])
+    usage = design.playback.usage if isinstance(design, PulseDesign | StackDesign) else ()
+    lines = stack_design_lines(design) if isinstance(design, StackDesign) else design_lines(design)
+    show(design.record, [*lines, *(("Limit", entry) for entry in usage)])
     say(f"Wrote     {folder}")

@@ -80,7 +80,9 @@ class BlochTrain:
 
         by_x, by_y, by_turn = 2 * np.einsum("rnam,rm->anm", slopes, residuals[rows])
         by_weights = (by_x + 1j * by_y) @ self._couplings.conj().T + 2 * self._ridge * point.weights
-        gradient = np.concatenate([by_weights.ravel().view(float), (by_turn @ self._coordinates.T).ravel()[: move * point.k.size]])
+        gradient = np.concatenate(
+            [by_weights.ravel().view(float), (by_turn @ self._coordinates.T).ravel()[: move * point.k.size]]
+        )
         hessian = self._gauss_newton(slopes, len(gradient))
         hessian[np.diag_indices(size)] += 2 * self._ridge
         return gradient, hessian

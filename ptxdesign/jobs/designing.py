@@ -18,6 +18,7 @@ from ptxdesign.jobs.saving import check_output
 from ptxdesign.jobs.slabs import covered_slices
 from ptxdesign.jobs.smallest_k import smallest_by_bisection, smallest_of_all
 from ptxdesign.jobs.stack_options import check_stack_options
+from ptxdesign.jobs.stacking import run_stack
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem, Goal
 from ptxdesign.pulse.assessment import assessed
@@ -44,7 +45,8 @@ def run_design(given: Options) -> Design:
         loaded = load(options)
         request = pulse_request(options, loaded)
         slips = [] if request is None else scanner_warnings(request.scanner)
-        if request is not None and request.kind == "spokes" and (covered := covered_slices(options, loaded)):
+        in_one_slab = options.pulse == "spokes" and options.slices is None
+        if request is not None and in_one_slab and (covered := covered_slices(options, loaded)):
             loaded, request, goal = (
                 covered.loaded,
                 replace(request, slab=covered.slab),
@@ -81,6 +83,8 @@ def _designed(
     options: Options, loaded: Loaded, request: PulseRequest | None, goal: Goal, start: Pulse | None
 ) -> Design:
     """With its seconds, and a record of what the design itself has to say."""
+    if request is not None and options.slices is not None:
+        return run_stack(options, loaded.subjects, request, goal)
     subjects, scanner, builder = loaded.subjects, scanner_of(options), None
     if scanner.cp_phases_deg is not None:
         cp_weights(subjects, scanner)  # a wrong number of phases should fail before the work

@@ -2,19 +2,23 @@
 
 import gzip
 import math
+import re
 import struct
 import warnings
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ptxdesign.errors import InputError, suggestion
 from ptxdesign.sizes import MAX_ARRAY_VALUES
+
+_MOST_LISTED = 16
 
 
 class Damaged(Exception):
@@ -93,6 +97,13 @@ class Variable:
     def is_complex(self) -> bool:
         return self.dtype.kind == "c"
 
+    def at(self, index: int, label: str) -> "Variable":
+        """One index of the last axis."""
+        length = self.shape[-1] if self.shape else 0
+        if index >= length:
+            raise InputError(f"{label}: the last axis of {shape_text(self.shape)} has no index {index}. Count from 0.")
+        return Variable(label, self.shape[:-1], self.dtype, lambda: self.read()[..., index].copy())
+
     def read(self) -> np.ndarray:
         if self.dtype.kind == "O":
             raise InputError(
@@ -108,41 +119,92 @@ class Variable:
             return array.astype(array.dtype.newbyteorder("="), copy=False)
 
 
+class Transform(NamedTuple):
+    """A NIfTI "sform" or "qform" into the "scanner", an "aligned" or a "template" space. `affine` gives mm."""
+
+    form: str
+    space: str
+    affine: np.ndarray
+
+
+@dataclass(frozen=True)
+class Sidecar:
+    """`units` is as written. `field_t` is in tesla. `fault` says why the file could not be read, if it could not."""
+
+    name: str = ""
+    units: str | None = None
+    field_t: float | None = None
+    fault: str | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Stored:
-    """One file's variables. A format that holds a single array calls it "".
+    """One file's variables, under names such as b1, data.b1 or library[2].b1. A file's only array is called "".
 
-    affine: to world mm, if the file places its voxels. voxel_mm: if it gives only their size.
+    transforms: if the file places its voxels, with the scanner's first. voxel_mm: if it gives only their size.
     """
 
     name: str
     kind: str
     variables: dict[str, Variable]
-    affine: np.ndarray | None = None
+    transforms: tuple[Transform, ...] = ()
     voxel_mm: np.ndarray | None = None
     notes: list[str] = field(default_factory=list)
+    sidecar: Sidecar = Sidecar()
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        return self.transforms[0].affine if self.transforms else None
+
+    def name_of(self, variable: Variable) -> str:
+        return variable.label[len(self.name) + 1 :]
 
     def named(self, name: str) -> Variable:
+        """NAME[2] is a cell, or else one index of the last axis. The structs that hold a field may be left out."""
+        keys = [name] if name in self.variables else [key for key in self.variables if key.endswith(f".{name}")]
+        if len(keys := [key for key in keys if "[" not in key] or keys) == 1:
+            return self.variables[keys[0]]
+        if keys:
+            raise InputError(f"{self.name}: '{name}' could be {listing(keys)}. Give the whole name.")
+        cell = re.match(r"(.*?)\[[0-9]+\]", name)
+        if cell and (cells := self.within(cell[1])) and not any(key.startswith(cell[0]) for key in cells):
+            raise InputError(f"{self.name}: it has no cell {cell[0]}. Cells count from 0: {listing(list(cells))}.")
+        if indexed := re.fullmatch(r"(.*)\[([0-9]{1,9})\]", name):
+            whole, index = self.named(indexed[1]), int(indexed[2])
+            return whole.at(index, f"{self.name}:{self.name_of(whole)}[{index}]")
         if "" in self.variables:
-            raise InputError(f"{self.name}: a {self.kind} file holds one array. Drop ':{name}'.")
-        matches = [name] if name in self.variables else [key for key in self.variables if key.endswith(f".{name}")]
-        if len(matches) != 1:
-            raise InputError(f"{self.name}: it has no variable '{name}'. {suggestion(name, self.variables)}")
-        return self.variables[matches[0]]
+            raise InputError(
+                f"{self.name}: a {self.kind} file holds one array. Drop ':{name}', or give ':[0]' for one index of "
+                "its last axis."
+            )
+        raise InputError(f"{self.name}: it has no variable '{name}'. {suggestion(name, self.variables)}")
+
+    def within(self, name: str) -> dict[str, Variable]:
+        """What the struct or cell of this name holds."""
+        return {key: value for key, value in self.variables.items() if key.startswith((f"{name}.", f"{name}["))}
 
     def choose(self, name: str | None, flag: str, what: str, *tests: Callable[[Variable], bool]) -> Variable:
-        """The named variable, or else the only one that is left when the tests are applied in turn."""
-        if name is not None:
+        """The named variable, or else the only one that is left when the tests are applied in turn.
+
+        The name of a struct or cell narrows the choice to what it holds.
+        """
+        offered = self.variables if name is None else self.within(name)
+        if name is not None and (name in self.variables or not offered):
             return self.named(name)
-        left = self.variables
-        for number, test in enumerate(tests):
+        left = offered
+        for number, test in enumerate((*tests, lambda variable: "[" not in self.name_of(variable))):
             if len(left) > 1:
                 passing = {key: variable for key, variable in left.items() if test(variable)}
                 left = passing if passing or number == 0 else left
         if len(left) == 1:
             return next(iter(left.values()))
-        listed = ", ".join(f"{key} ({shape_text(v.shape)} {v.dtype})" for key, v in (left or self.variables).items())
+        listed = listing([f"{key} ({shape_text(v.shape)} {v.dtype})" for key, v in (left or offered).items()])
         count = "several variables" if left else "no variable"
         raise InputError(
             f"{self.name}: {count} could be {what}: {listed or 'it holds no numbers'}. Pick one with {flag} FILE:NAME."
         )
+
+
+def listing(names: Sequence[str]) -> str:
+    rest = len(names) - _MOST_LISTED
+    return ", ".join(names[:_MOST_LISTED]) + (f" and {rest} more" if rest > 0 else "")

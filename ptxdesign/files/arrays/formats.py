@@ -2,17 +2,19 @@
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.arrays.bart import open_bart
-from ptxdesign.files.arrays.matlab import open_matlab
-from ptxdesign.files.arrays.nifti import is_nifti, open_nifti
+from ptxdesign.files.arrays.bart import open_bart, partner
+from ptxdesign.files.arrays.matlab import is_matlab, open_matlab
+from ptxdesign.files.arrays.nifti import PAIR_ENDINGS, is_binary_header, is_nifti, nifti_pair, open_nifti
+from ptxdesign.files.arrays.patterns import is_pattern, matches
 from ptxdesign.files.arrays.png import open_png
+from ptxdesign.files.arrays.sidecar import read_sidecar
 from ptxdesign.files.numpy_files import open_npy, open_npz
 from ptxdesign.files.stored import Stored, Variable, existing_file, reading
 
@@ -28,20 +30,24 @@ class _Format:
     open: Callable[[Path], Stored]
 
 
+_BART = _Format("BART", (".cfl", ".hdr"), None, open_bart)
+_NIFTI_PAIR = _Format("NIfTI", PAIR_ENDINGS, None, open_nifti)
 _FORMATS = (
     _Format("NumPy", (".npy",), lambda head: head.startswith(b"\x93NUMPY"), open_npy),
     _Format("NumPy archive", (".npz",), lambda head: head.startswith((b"PK\3\4", b"PK\5\6")), open_npz),
-    _Format("MATLAB", (".mat",), lambda head: head.startswith((b"MATLAB", b"\x89HDF")), open_matlab),
+    _Format("MATLAB", (".mat",), is_matlab, open_matlab),
     _Format("PNG", (".png",), lambda head: head.startswith(b"\x89PNG"), open_png),
     _Format("NIfTI", (".nii", ".nii.gz"), is_nifti, open_nifti),
-    _Format("BART", (".cfl", ".hdr"), None, open_bart),
+    _BART,
+    _NIFTI_PAIR,
 )
-_ENDINGS = tuple(ending for format_ in _FORMATS for ending in format_.endings)
+_ENDINGS = tuple(dict.fromkeys(ending for format_ in _FORMATS for ending in format_.endings))
 _STRANGERS = (
     (0, b"\x80", "a Python pickle, which is never loaded", "Save the array with numpy.save"),
     (128, b"DICM", "a DICOM file", "Convert it to complex NIfTI maps first"),
     (0, b"\xff\xd8\xff", "a JPEG picture", "Save it as a PNG"),
     (0, b"version https://git-lfs", "a Git LFS pointer", "Fetch the data with git lfs pull"),
+    (0, b"# Created by Octave", "Octave's text format", "Save it from Octave with save -v7"),
     (0, b"<", "a web page", "Download the raw file"),
 )
 
@@ -70,9 +76,33 @@ def open_source(source: Source, role: str) -> tuple[Stored, str | None]:
     return open_file(path), name
 
 
+def matching_files(path: Path) -> list[Path]:
+    """The file itself, or the files of arrays that a pattern matches, with each pair named once."""
+    if not is_pattern(path):
+        return [path]
+    found = {parts_of(file)[0]: file for file in matches(path) if file.name.lower().endswith(_ENDINGS)}
+    if not found:
+        raise InputError(f"{path}: no such file, and no file of arrays matches it as a pattern. Check the path.")
+    return list(found.values())
+
+
+def parts_of(path: Path) -> list[Path]:
+    """The file, or the header and the data of the pair that it belongs to."""
+    claimed = _claimed_format(existing_file(path))
+    if claimed is _BART:
+        return [partner(path, ".hdr"), partner(path, ".cfl")]
+    return nifti_pair(path) if claimed is _NIFTI_PAIR else [path]
+
+
+def _claimed_format(path: Path) -> _Format | None:
+    if path.suffix.lower() == ".hdr":  # both kinds of pair use this ending
+        with reading(path, "header"), path.open("rb") as file:
+            return _NIFTI_PAIR if is_binary_header(file.read(4)) else _BART
+    return next((format_ for format_ in _FORMATS if path.name.lower().endswith(format_.endings)), None)
+
+
 def open_file(path: Path) -> Stored:
-    existing_file(path)
-    claimed = next((format_ for format_ in _FORMATS if path.name.lower().endswith(format_.endings)), None)
+    claimed = _claimed_format(existing_file(path))
     if claimed is None:
         raise InputError(f"{path}: this ending is not one that can be read. Use one of {', '.join(_ENDINGS)}.")
     with reading(path, claimed.kind):
@@ -80,7 +110,7 @@ def open_file(path: Path) -> Stored:
             head = file.read(600)
         if claimed.recognises is not None and not claimed.recognises(head):
             raise InputError(f"{path}: it is named as a {claimed.kind} file but {_what_it_is(head)}.")
-        return claimed.open(path)
+        return replace(claimed.open(path), sidecar=read_sidecar(path))
 
 
 def _what_it_is(head: bytes) -> str:

@@ -1,8 +1,9 @@
-"""Walks a MATLAB v5 file's tags before SciPy loads it.
+"""Walks a MATLAB v4 or v5 file's tags before SciPy loads it.
 
 SciPy trusts the sizes and type codes in the file: it allocates what they claim, and can crash on wrong ones.
 """
 
+import io
 import math
 import struct
 import zlib
@@ -18,6 +19,33 @@ _MATRIX, _COMPRESSED = 14, 15
 _BYTES_OF_TYPE = {1: 1, 2: 1, 3: 2, 4: 2, 5: 4, 6: 4, 7: 4, 9: 8, 12: 8, 13: 8, 16: 1, 17: 2, 18: 4}
 _CELL, _STRUCT, _OBJECT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 3, 4, 5, 16, 17
 _COMPLEX_FLAG = 0x800
+_V4_BYTES = (8, 4, 4, 2, 2, 1)
+_V4_LONGEST_NAME = 256
+
+
+def is_v4(head: bytes) -> bool:
+    return _v4_sizes(head) is not None
+
+
+def check_v4(file: IO[bytes], path: Path) -> None:
+    while head := file.read(20):
+        if (sizes := _v4_sizes(head)) is None:
+            raise Damaged("a variable has an impossible header")
+        shape, size = sizes
+        if file.seek(size, io.SEEK_CUR) > path.stat().st_size:
+            raise Damaged("a variable runs past the end of the file")
+        require_size(path, shape)
+
+
+def _v4_sizes(head: bytes) -> tuple[tuple[int, int], int] | None:
+    """A variable's shape and the bytes of its name and data, if its five header numbers are possible."""
+    for machine, order in enumerate("<>" if len(head) >= 20 else ""):
+        code, rows, columns, imaginary, name = struct.unpack_from(f"{order}5i", head)
+        precision, kind = divmod(code - 1000 * machine, 10)
+        known = 0 <= precision < len(_V4_BYTES) and kind <= 2 and imaginary in (0, 1)
+        if known and min(rows, columns) >= 0 and 0 < name <= _V4_LONGEST_NAME:
+            return (rows, columns), name + rows * columns * _V4_BYTES[precision] * (1 + imaginary)
+    return None
 
 
 def check_v5(file: IO[bytes], path: Path) -> None:

@@ -10,11 +10,15 @@ from ptxdesign.jobs.options import INSPECT, Options
 
 @with_options(INSPECT)
 def command(
-    file: Annotated[str, typer.Argument(help="Maps, or any other input file. FILE:NAME picks a variable.")],
+    file: Annotated[
+        str, typer.Argument(help="Maps, a pulse, VOPs or any other input file. FILE:NAME picks a variable.")
+    ],
     options: Options,
-    plot: Annotated[str | None, typer.Option(metavar="FILE", help="Draw each channel to this PNG, PDF or SVG.")] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw each channel, or the pulse, to this PNG, PDF or SVG.")
+    ] = None,
 ) -> None:
-    """Print how a file is understood, and optionally draw each channel."""
+    """Print how a file is understood, and optionally draw it."""
     from ptxdesign.jobs.inspecting import findings
 
     for line in findings(replace(options, coils=file), plot):

@@ -8,10 +8,10 @@ import numpy as np
 
 from ptxdesign.errors import InputError, require_number
 from ptxdesign.files.scanner.scanner_toml import load_scanner
-from ptxdesign.files.subject.b1_units import unit_slips
-from ptxdesign.files.subject.maps import load_maps
+from ptxdesign.files.subject.b1_units import settled_unit, unit_slips
+from ptxdesign.files.subject.maps import Reading, load_maps
 from ptxdesign.files.subject.subjects import Companions, load_subject
-from ptxdesign.jobs.options import FIELDS, READING, Options, flag, names_in
+from ptxdesign.jobs.options import FIELDS, Options, flag
 from ptxdesign.physics.subject import CoilMaps, Subject
 from ptxdesign.placement.problem import Goal
 from ptxdesign.pulse.scanner import Scanner
@@ -60,42 +60,53 @@ def per_subject(options: Options) -> list[Options]:
     return [replace(options, **{name: values[n] for name, values in columns.items()}) for n in range(count)]
 
 
+def reading_of(options: Options) -> Reading:
+    return Reading(**options.pick(*(setting.name for setting in fields(Reading))))
+
+
 def maps_of(options: Options) -> CoilMaps:
-    return load_maps(options.coils, **options.pick("mask", *names_in(READING, without=("coils_imag", "centre_mm"))))
+    return load_maps(options.coils, **vars(reading_of(options)))
 
 
 def companions_of(options: Options) -> Companions:
     return Companions(**options.pick(*(companion.name for companion in fields(Companions))))
 
 
-def load(options: Options) -> Loaded:
-    loaded, each = Loaded(), per_subject(options)
-    given_units = options.b1_units and str(options.b1_units).replace("µ", "u").replace("μ", "u")
-    units, reference_volts = set(), _reference_volts(options)
+def load(options: Options, *, plays: bool = False) -> Loaded:
+    """`plays`: the job plays a given pulse. Like one that makes a pulse, it then depends on where the isocentre is."""
+    loaded, each, site = Loaded(), per_subject(options), site_of(options) or Scanner()
+    require_number("--reference-volts", options.reference_volts)
+    reference_volts, all_units = options.reference_volts or site.reference_volts, set()
     for number, own in enumerate(each, 1):
-        maps = maps_of(own)
+        maps = _as_calibrated(maps_of(own), site)
         if len(each) > 1 and maps.name == "coils":
             maps = replace(maps, name=f"coils {number}")
-        if maps.units and given_units and maps.units != given_units:
-            raise InputError(
-                f"{maps.name}: this format is in {maps.units}, which --b1-units {given_units} contradicts. "
-                "Drop --b1-units."
-            )
         subject, notes, warnings = load_subject(maps, companions_of(own))
+        units, conflicts = settled_unit(maps, subject.profiles, options.b1_units)
+        if maps.origin_doubt is not None and (plays or options.pulse is not None):
+            warnings.append(maps.origin_doubt)
         loaded.subjects.append(subject)
         loaded.notes += notes
-        loaded.warnings += warnings + unit_slips(
-            maps.name, subject.profiles, given_units or maps.units, reference_volts
+        loaded.warnings += warnings + conflicts + unit_slips(maps.name, subject.profiles, units, reference_volts)
+        all_units.add(units)
+    if len(all_units - {None}) > 1 and (plays or options.pulse is not None):
+        raise InputError(
+            f"The subjects' maps are in {' and '.join(sorted(filter(None, all_units)))}. Convert them to one unit."
         )
-        units.add(given_units or maps.units)
-    loaded.b1_units = units.pop() if len(units) == 1 else None
+    loaded.b1_units = all_units.pop() if len(all_units) == 1 else None
     loaded.warnings = list(dict.fromkeys(loaded.warnings))
     return loaded
 
 
-def _reference_volts(options: Options) -> float | None:
-    require_number("--reference-volts", options.reference_volts)
-    return options.reference_volts or (site_of(options) or Scanner()).reference_volts
+def _as_calibrated(maps: CoilMaps, site: Scanner) -> CoilMaps:
+    """With the scanner file's corrections. Maps that were conjugated already stay so."""
+    if site.conjugate_maps and not maps.conjugated:
+        note = "scanner file: maps conjugated (conjugate_maps)"
+        maps = replace(maps, values=maps.values.conj(), conjugated=True, notes=(*maps.notes, note))
+    if site.b1_scale != 1:
+        note = f"scanner file: maps multiplied by {site.b1_scale:g} (b1_scale)"
+        maps = replace(maps, values=maps.values * site.b1_scale, notes=(*maps.notes, note))
+    return maps
 
 
 def goal_of(options: Options) -> Goal:

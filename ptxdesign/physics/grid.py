@@ -1,6 +1,7 @@
 """Voxel grids and their place in the world."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -24,6 +25,19 @@ class VoxelGrid:
     @property
     def voxel_mm(self) -> np.ndarray:
         return np.linalg.norm(self.affine[:3, :3], axis=0)
+
+    @property
+    def centre_mm(self) -> np.ndarray:
+        return self.affine[:3] @ [*(np.array(self.shape) - 1) / 2, 1]
+
+    def corners_apart_mm(self, other: "VoxelGrid") -> float:
+        """0 for grids that fill the same box, in any order of axes and at any resolution."""
+        distances = np.linalg.norm(self._corners()[:, None] - other._corners(), axis=2)
+        return float(max(distances.min(0).max(), distances.min(1).max()))
+
+    def _corners(self) -> np.ndarray:
+        ends = [(-0.5, length - 0.5) if length > 1 else (0.0,) for length in self.shape]
+        return np.array(list(product(*ends, [1.0]))) @ self.affine[:3].T
 
     def positions(self, mask: np.ndarray) -> np.ndarray:
         """World positions (M, 3) in metres of the voxels in `mask`, in the order of `array[mask]`."""

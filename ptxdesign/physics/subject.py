@@ -17,10 +17,14 @@ class CoilMaps:
 
     values: (x, y, z, channel), as stored.
     affine: (4, 4), from voxel indices to world mm.
-    units: the B1+ unit, if the format states one.
-    mask: (x, y, z), if the format carries its own FOX.
+    units: the B1+ unit, if the format or a sidecar states one. units_from: that sidecar.
+    mask: (x, y, z), if the file carries its own FOX. mask_names: its label, or those of several that fit.
     oriented: whether the affine is the file's own, so that other files can be resampled through it.
     name, notes, warnings: where the maps came from, and what was inferred or doubted in reading them.
+    placed_by: an affine into "scanner", "aligned" or "template" space, "positions", a voxel "size", or "nothing".
+    other_affine: the file's second transform, which masks may have been drawn in.
+    origin_doubt: the warning for a pulse, if the origin may not be the isocentre.
+    is_listed: whether the file lists its voxels, as its other volumes then may.
     stored_channels, conjugated: the stored channel that each one is, and whether its phase was negated. VOPs need both.
     """
 
@@ -32,6 +36,12 @@ class CoilMaps:
     name: str = "coils"
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    units_from: str | None = None
+    mask_names: tuple[str, ...] = ()
+    placed_by: str = "aligned"
+    other_affine: np.ndarray | None = None
+    origin_doubt: str | None = None
+    is_listed: bool = False
     stored_channels: tuple[int, ...] | None = None
     conjugated: bool = False
 

@@ -1,10 +1,14 @@
-"""Checks the maps' unit and the reference voltage against what the maps' values imply."""
+"""The maps' unit, and checks of it and of the reference voltage against what the maps' values imply."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from ptxdesign.physics.units import HZ_PER_B1_UNIT, REFERENCE_HZ
+from ptxdesign.errors import InputError, require_choice
+from ptxdesign.files.stored import Sidecar
+from ptxdesign.physics.subject import CoilMaps
+from ptxdesign.physics.units import B1_UNITS, HZ_PER_B1_UNIT, REFERENCE_HZ, unit_spelt
 
 # The root-sum-square volts that play 180° in 1 ms at the median voxel. It hardly depends on the number of channels:
 # head arrays need 90 to 350 V, and body coils more. The nearest slip, Hz/V for nT/V, is a factor of 23.5.
@@ -15,6 +19,30 @@ _LIKELY_RELATIVE_SUM = (0.1, 10.0)
 # A site sets its reference at another voxel and shim, and may quote it for all channels together.
 _REFERENCE_SLACK = (1 / 4, 6.0)
 _LIKELY_REFERENCE_VOLTS = (5.0, 3000.0)
+
+
+def with_sidecar_unit(maps: CoilMaps, sidecar: Sidecar) -> CoilMaps:
+    if (units := unit_spelt(sidecar.units or "", B1_UNITS)) is not None:
+        note = f"{sidecar.name}: it gives the maps' unit as {units}"
+        return replace(maps, units=units, units_from=sidecar.name, notes=(*maps.notes, note))
+    if sidecar.fault is None and sidecar.units is None:
+        return maps
+    problem = sidecar.fault or f"{sidecar.name}: its Units, {sidecar.units!r}, are none of {', '.join(B1_UNITS)}"
+    caution = f"{problem}, so it does not settle the maps' unit. Check that their values are in that of --b1-units."
+    return replace(maps, warnings=(*maps.warnings, caution))
+
+
+def settled_unit(maps: CoilMaps, profiles: np.ndarray, given: str | None) -> tuple[str | None, list[str]]:
+    """The unit of --b1-units or else of the file, and warnings. A sidecar, unlike a format, may be out of date."""
+    given = given and str(given).replace("µ", "u").replace("μ", "u")
+    if not given or not maps.units or given == maps.units:
+        return given or maps.units, []
+    require_choice("--b1-units", given, B1_UNITS)
+    stated = f"{maps.units_from} gives its unit as" if maps.units_from else "this format is in"
+    conflict = f"{maps.name}: {stated} {maps.units}, which --b1-units {given} contradicts."
+    if maps.units_from is None or not suits(profiles, given):
+        raise InputError(f"{conflict} Drop --b1-units.")
+    return given, [f"{conflict} The values suit {given}, which is used."]
 
 
 def suits(profiles: np.ndarray, units: str) -> bool:

@@ -1,41 +1,85 @@
 """B1+ maps from any stored form."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ptxdesign.errors import InputError, require_number, require_permutation
-from ptxdesign.files.arrays.formats import Source, open_source
-from ptxdesign.files.arrays.nifti import require_sound_affine
-from ptxdesign.files.stored import Stored, Variable, require_size, shape_text, squeezed
-from ptxdesign.files.subject.channel_axis import channels_last
-from ptxdesign.files.subject.phase import join_alternating, join_magnitude_and_phase, refusal_of_real
-from ptxdesign.files.subject.siemens_adj import adjustment_maps, is_adjustment
-from ptxdesign.files.subject.volumes import as_mask, is_two_valued
-from ptxdesign.files.subject.vops import hermitian_stacks, stored_order
-from ptxdesign.physics.grid import VoxelGrid
+from ptxdesign.errors import InputError, require_permutation
+from ptxdesign.files.arrays.formats import Source
+from ptxdesign.files.stored import shape_text, squeezed
+from ptxdesign.files.subject import geometry, map_files
+from ptxdesign.files.subject.b1_units import with_sidecar_unit
+from ptxdesign.files.subject.beside import Group, groups_beside, masks_beside
+from ptxdesign.files.subject.channel_axis import Axes, channels_last
+from ptxdesign.files.subject.geometry import Lengths
+from ptxdesign.files.subject.map_files import Picked
+from ptxdesign.files.subject.positions import stored_positions
+from ptxdesign.files.subject.real_parts import join_alternating
+from ptxdesign.files.subject.siemens_adj import adjustment_in, adjustment_maps
+from ptxdesign.files.subject.vops import stored_order
+from ptxdesign.files.subject.voxel_lists import list_mask, unlisted
+from ptxdesign.physics.signal import usable_voxels
 from ptxdesign.physics.subject import CoilMaps
 from ptxdesign.sizes import MAX_CHANNELS
 
 
-@np.errstate(invalid="ignore", over="ignore")  # stored values may be anything, and are checked once the FOX is known
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """How to read one set of maps. The names are the keywords of `load_maps`."""
+
+    coils_phase: Source | None = None
+    coils_imag: Source | None = None
+    phase_units: str | None = None
+    real_imag: bool = False
+    mask: Source | None = None
+    voxel_mm: Lengths | None = None
+    centre_mm: Lengths | None = None
+    channel_axis: int | None = None
+    conjugate: bool = False
+    channel_order: Sequence[int] | np.ndarray | None = None
+
+
 def load_maps(
     coils: Source | CoilMaps,
     *,
     coils_phase: Source | None = None,
+    coils_imag: Source | None = None,
     phase_units: str | None = None,
     real_imag: bool = False,
     mask: Source | None = None,
-    voxel_mm: float | Sequence[float] | None = None,
+    voxel_mm: float | Sequence[float] | np.ndarray | None = None,
+    centre_mm: Sequence[float] | np.ndarray | None = None,
     channel_axis: int | None = None,
     conjugate: bool = False,
-    channel_order: Sequence[int] | None = None,
+    channel_order: Sequence[int] | np.ndarray | None = None,
 ) -> CoilMaps:
-    """Read maps from a path, `PATH:NAME` or an array. The keywords are the flags of `ptxdesign design`.
+    """Read maps from a path, `PATH:NAME`, a pattern with one file a channel, or an array. Raises InputError.
 
-    `mask` is needed only to place a voxel list whose own file holds no mask. Raises InputError.
+    >>> load_maps("tx*_real.nii", coils_imag="tx*_imag.nii")
+
+    coils_phase: the phase that goes with magnitude maps.
+    coils_imag: the imaginary part that goes with real maps.
+    phase_units: radians, mrad, degrees, siemens-signed, siemens-unsigned or siemens-rfmap.
+    real_imag: real and imaginary parts alternate along the channel axis.
+    mask: needed only to place a voxel list whose own file holds no mask.
+    voxel_mm: the voxel size in mm, or one for each axis, for files that do not say.
+    centre_mm: where the centre of an array without an affine or positions lies: (x, y, z) in mm from the isocentre.
+    channel_axis: the axis (from 0) that holds the channels.
+    conjugate: conjugate the maps.
+    channel_order: take the stored channels (from 0) in this order.
     """
+    keywords = {name: value for name, value in locals().items() if name != "coils"}
+    maps = read_maps(coils, Reading(**keywords))
+    if maps.placed_by == "nothing":
+        problem = f"{maps.name}: it does not give the voxel size, and k depends on it."
+        raise InputError(" ".join([problem, *maps.warnings, "Give --voxel-mm (voxel_mm in Python)."]))
+    return maps
+
+
+@np.errstate(invalid="ignore", over="ignore")  # stored values may be anything, and are checked once the FOX is known
+def read_maps(coils: Source | CoilMaps, reading: Reading) -> CoilMaps:
+    """As `load_maps`, but maps of unknown size pass, with voxels of 1 mm and `placed_by` "nothing"."""
     if isinstance(coils, CoilMaps):
         maps = replace(coils, values=np.asarray(coils.values), affine=np.asarray(coils.affine, float))
         if maps.values.ndim != 4 or not np.iscomplexobj(maps.values):
@@ -43,160 +87,90 @@ def load_maps(
                 f"{maps.name}: CoilMaps.values is {shape_text(maps.values.shape)}. Give complex (x, y, z, channel)."
             )
     else:
-        stored, name = open_source(coils, "coils")
-        if is_adjustment(stored) and name in (None, "Adj", "S", "Adj.S"):
-            maps = adjustment_maps(stored)
+        opened = map_files.open_all(coils, "coils")
+        if (adjustment := adjustment_in(*opened[0])) is None:
+            maps = _from_arrays(_joined(coils, opened, reading), reading)
+        elif len(opened) == 1:
+            maps = adjustment_maps(adjustment)
         else:
-            values, label, notes = _stored_values(stored, name, coils_phase, phase_units, real_imag)
-            listed = None
-            if values.ndim == 2 and min(values.shape) <= MAX_CHANNELS:
-                listed = _list_mask(values, stored, mask)
-            if listed is None:
-                values, axis = channels_last(values, label, stored.kind, channel_axis)
-                notes.append(f"{label}: channels on axis {axis}")
-            else:
-                values = _unlisted(values, listed, label)
-                notes.append(f"{label}: a list of {listed.sum()} voxels, placed in the Fortran order of the mask")
-            values = join_alternating(values, label) if real_imag else values
-            affine = _affine(stored, values.shape[:3], voxel_mm, notes)
-            maps = CoilMaps(values, affine, None, listed, stored.affine is not None, label, (*stored.notes, *notes))
-    require_sound_affine(maps.name, maps.affine)
-    if voxel_mm is not None and not _agrees(maps.grid, voxel_mm):
-        raise InputError(
-            f"{maps.name}: it gives voxels of {_sizes_text(maps.grid.voxel_mm)}, which --voxel-mm contradicts. "
-            "Drop --voxel-mm."
-        )
-    return _adjusted(maps, conjugate, channel_order)
+            raise map_files.several_channels_each(str(coils), adjustment.named("S"))
+    maps = geometry.with_users_geometry(maps, geometry.voxel_sizes(reading.voxel_mm), reading.centre_mm)
+    return _adjusted(maps, reading.conjugate, reading.channel_order)
 
 
 def describe_maps(maps: CoilMaps) -> str:
     grid = maps.grid
-    orientation = grid.orientation_code() if maps.oriented else "array axes as x, y, z"
-    return (
-        f"{maps.name}: {maps.values.shape[3]} channels on {shape_text(grid.shape)} voxels of "
-        f"{_sizes_text(grid.voxel_mm)}, {orientation}" + (f", in {maps.units}" if maps.units else "")
-    )
+    text = f"{maps.name}: {maps.values.shape[3]} channels on {shape_text(grid.shape)} voxels"
+    if maps.placed_by != "nothing":
+        orientation = grid.orientation_code() if maps.oriented else "array axes as x, y, z"
+        centre = f"centred at {geometry.place_text(grid.centre_mm)}" + " (assumed)" * (maps.origin_doubt is not None)
+        text += f" of {geometry.sizes_text(grid.voxel_mm)}, {orientation}, {centre}"
+    return text + (f", in {maps.units}" if maps.units else "")
 
 
-def _stored_values(
-    stored: Stored, name: str | None, coils_phase: Source | None, phase_units: str | None, real_imag: bool
-) -> tuple[np.ndarray, str, list[str]]:
-    if stored.kind == "PNG":
-        raise InputError(f"{stored.name}: a picture cannot hold complex maps. Give it as --target or --mask.")
-    real_wanted = real_imag or coils_phase is not None
-    variable = stored.choose(
-        name,
-        "--coils",
-        "the maps",
-        lambda v: len(squeezed(v.shape)) >= 2 and not (real_wanted and v.is_complex),
-        lambda v: v.is_complex != real_wanted,
-        lambda v: not is_sar_matrices(v),
-        has_room_for_channels,
-    )
-    values, notes = variable.read(), []
-    if coils_phase is not None:
-        phase_file, phase_name = open_source(coils_phase, "coils_phase")
-        phase = phase_file.choose(
-            phase_name, "--coils-phase", "the phase", lambda v: v.shape == values.shape and v.label != variable.label
-        )
-        if (
-            stored.affine is not None
-            and phase_file.affine is not None
-            and not np.allclose(stored.affine, phase_file.affine, atol=1e-2)
-        ):
-            raise InputError(
-                f"{phase.label}: its affine differs from that of {variable.label}. Give the two files of one scan."
-            )
-        values, units = join_magnitude_and_phase(values, phase.read(), (variable.label, phase.label), phase_units)
-        notes.append(f"{phase.label}: phase in {units}")
-    elif not real_imag and not np.iscomplexobj(values):
-        raise refusal_of_real(values, variable.label)
-    return values, variable.label, notes
+def _joined(coils: Source, opened: map_files.Opened, reading: Reading) -> Picked:
+    ways = {
+        "--coils-phase": reading.coils_phase is not None,
+        "--coils-imag": reading.coils_imag is not None,
+        "--real-imag": reading.real_imag,
+    }
+    if len(given := [flag for flag, is_given in ways.items() if is_given]) > 1:
+        raise InputError(f"{' and '.join(given)} are different ways to make the maps complex. Give one.")
+    picked = map_files.pick_maps(coils, opened, real_wanted=bool(given))
+    if reading.coils_phase is not None:
+        return map_files.with_phase(picked, reading.coils_phase, reading.phase_units)
+    if reading.coils_imag is not None:
+        return map_files.with_imaginary_part(picked, reading.coils_imag)
+    if not reading.real_imag:
+        map_files.require_complex(picked)
+    return picked
 
 
-def has_room_for_channels(variable: Variable) -> bool:
-    """Whether it is more than one image: it has three long axes, or lists voxels."""
-    shape = squeezed(variable.shape)
-    return len(shape) > 2 or (len(shape) == 2 and _is_list_shaped(shape))
+def _from_arrays(picked: Picked, reading: Reading) -> CoilMaps:
+    stored, label, values = picked.stored, picked.label, picked.values
+    groups = groups_beside(stored, picked.variable)
+    notes, warnings, masks = list(picked.notes), list(picked.warnings), {}
+    if values.ndim == 2 and min(values.shape) <= MAX_CHANNELS:
+        masks = list_mask(values.shape, label, groups, reading.mask)
+    if is_listed := bool(masks):
+        (listed,) = masks.values()
+        values = unlisted(values, listed, label)
+        notes.append(f"{label}: a list of {listed.sum()} voxels, placed in the Fortran order of the mask")
+    else:
+        axis, doubts = _channel_axis(picked, groups, reading.channel_axis)
+        values = channels_last(values, label, axis)
+        notes += [f"{label}: channels on axis {axis % picked.values.ndim}"] * (picked.files == 1)
+        warnings += doubts
+    if reading.real_imag:
+        values, doubts = join_alternating(values, label)
+        warnings += doubts
+    if groups and all(mask.all() for mask in masks.values()):
+        masks = masks_beside(groups, usable_voxels(values)) or masks
+
+    own_mask = next(iter(masks.values())) if len(masks) == 1 else None
+    maps = CoilMaps(values, np.eye(4), mask=own_mask, name=label, notes=tuple(notes), warnings=tuple(warnings))
+    maps = with_sidecar_unit(replace(maps, mask_names=tuple(masks), is_listed=is_listed), stored.sidecar)
+    if stored.transforms:
+        return geometry.by_transforms(maps, stored)
+    found, doubts = stored_positions(groups, maps.grid.shape, list(masks.values()))
+    return geometry.by_positions(maps, stored, found, doubts, geometry.voxel_sizes(reading.voxel_mm))
 
 
-def _is_list_shaped(shape: tuple[int, ...]) -> bool:
-    return max(shape) > 10 * min(shape)
+def _channel_axis(picked: Picked, groups: list[Group], given: int | None) -> tuple[int, list[str]]:
+    axes, last = Axes(picked.values, picked.label), picked.values.ndim - 1
+    if picked.files > 1:
+        if given not in (None, -1, last):
+            raise InputError(f"{picked.label}: with a pattern, each file is one channel. Drop --channel-axis.")
+        if given is None and axes.outweighing(last):
+            raise map_files.several_channels_each(picked.label, picked.variable)
+        return last, []
+    if given is not None:
+        return given, []
+    spaces = {squeezed(variable.shape) for group in groups for variable in group.values()}
+    return axes.of_channels(picked.stored.kind in ("NIfTI", "BART"), spaces)
 
 
-def is_sar_matrices(variable: Variable) -> bool:
-    shape = variable.shape
-    return (
-        2 <= len(shape) <= 3
-        and shape[1] <= MAX_CHANNELS
-        and shape.count(shape[1]) > 1
-        and bool(hermitian_stacks(variable.read()))
-    )
-
-
-def _list_mask(values: np.ndarray, own_file: Stored, mask: Source | None) -> np.ndarray | None:
-    """The mask whose voxels a (voxel, channel) array lists: from the same file, or else the one given."""
-
-    def fitting(stored: Stored, name: str | None) -> list[np.ndarray]:
-        variables = stored.variables.values() if name is None else [stored.named(name)]
-        arrays = [v.read() for v in variables if 2 <= len(squeezed(v.shape)) == len(v.shape[:3]) or v.shape[2:] == (1,)]
-        masks = [as_mask(array, stored.name)[0] for array in arrays if array.ndim <= 3 and is_two_valued(array)]
-        return [np.atleast_3d(found) for found in masks if found.sum() == max(values.shape)]
-
-    found = fitting(own_file, None)
-    if len(found) != 1 and mask is not None:
-        found = fitting(*open_source(mask, "mask"))
-    if len(found) != 1 and _is_list_shaped(values.shape):
-        raise InputError(
-            f"{own_file.name}: the {shape_text(values.shape)} array looks like a list of voxels, and no single mask "
-            f"has {max(values.shape)} voxels to place them. Give that mask with --mask."
-        )
-    return found[0] if len(found) == 1 else None
-
-
-def _unlisted(listed: np.ndarray, mask: np.ndarray, label: str) -> np.ndarray:
-    listed = listed if listed.shape[0] >= listed.shape[1] else listed.T
-    if listed.shape[1] < 2:
-        raise InputError(f"{label}: this is one combined, single-channel map. Export each channel's own complex map.")
-    require_size(label, (*mask.shape, listed.shape[1]))
-    values = np.zeros((*mask.shape, listed.shape[1]), listed.dtype)
-    values.transpose(2, 1, 0, 3)[mask.T] = listed
-    return values
-
-
-def _affine(
-    stored: Stored, shape: tuple[int, ...], voxel_mm: float | Sequence[float] | None, notes: list[str]
-) -> np.ndarray:
-    if stored.affine is not None:
-        return stored.affine
-    sizes = stored.voxel_mm if voxel_mm is None else _sizes(voxel_mm)
-    if sizes is None:
-        raise InputError(
-            f"{stored.name}: it does not give the voxel size, and k depends on it. "
-            "Give --voxel-mm (voxel_mm in Python)."
-        )
-    notes.append(f"{stored.name}: no affine, so the array's centre is the origin")
-    return VoxelGrid.centred(shape, sizes).affine
-
-
-def _sizes(voxel_mm: float | Sequence[float]) -> np.ndarray:
-    sizes = list(np.ravel(voxel_mm).tolist())
-    for size in sizes:
-        require_number("--voxel-mm", size)
-    if not 1 <= len(sizes) <= 3:
-        raise InputError(f"--voxel-mm is {voxel_mm!r}. Give one size, or one for each axis.")
-    return np.array((sizes + sizes[-1:] * 2)[:3], float)
-
-
-def _agrees(grid: VoxelGrid, voxel_mm: float | Sequence[float]) -> bool:
-    return bool(np.isclose(grid.voxel_mm, _sizes(voxel_mm), rtol=1e-3)[np.array(grid.shape) > 1].all())
-
-
-def _sizes_text(sizes: np.ndarray) -> str:
-    return " x ".join(f"{size:.4g}" for size in sizes) + " mm"
-
-
-def _adjusted(maps: CoilMaps, conjugate: bool, channel_order: Sequence[int] | None) -> CoilMaps:
+def _adjusted(maps: CoilMaps, conjugate: bool, channel_order: Sequence[int] | np.ndarray | None) -> CoilMaps:
     values, notes, warnings = maps.values, list(maps.notes), list(maps.warnings)
     if channel_order is not None:
         require_permutation("--channel-order", channel_order, values.shape[3])

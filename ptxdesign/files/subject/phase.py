@@ -1,78 +1,81 @@
-"""Maps stored as real numbers: magnitude with phase, or real and imaginary parts."""
+"""Maps stored as magnitude and phase."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from ptxdesign.errors import InputError, require_choice
-from ptxdesign.files.stored import shape_text, squeezed
+from ptxdesign.physics.units import unit_spelt
 
-# For each unit: a full turn, the stored value of zero phase, and the ranges that files keep to.
-_PHASE_UNITS: dict[str, tuple[float, float, list[tuple[float, float]]]] = {
-    "radians": (2 * np.pi, 0, [(-np.pi, np.pi), (0, 2 * np.pi)]),
-    "degrees": (360, 0, [(-180, 180), (0, 360)]),
-    "siemens-signed": (8192, 0, [(-4096, 4096)]),
-    "siemens-unsigned": (4096, 2048, [(0, 4096)]),
+
+class _Scale(NamedTuple):
+    """A full turn, the stored value of zero phase, and the ranges that files keep to.
+
+    `fill` is the share of a turn that shows the unit. It is larger where another unit's range is near.
+    """
+
+    turn: float
+    zero: float
+    ranges: list[tuple[float, float]]
+    fill: float
+
+
+_SCALES = {
+    "radians": _Scale(2 * np.pi, 0, [(-np.pi, np.pi), (0, 2 * np.pi)], 0.75),
+    "mrad": _Scale(2000 * np.pi, 0, [(-3143, 3143), (0, 6284)], 0.95),
+    "degrees": _Scale(360, 0, [(-180, 180), (0, 360)], 0.75),
+    "siemens-signed": _Scale(8192, 0, [(-4096, 4096)], 0.9),
+    "siemens-unsigned": _Scale(4096, 2048, [(0, 4096)], 0.9),
+    "siemens-rfmap": _Scale(3600, 2048, [(247, 3849)], 0.97),  # tenths of a degree, with 0 for no data
 }
 
 
 def join_magnitude_and_phase(
-    magnitude: np.ndarray, phase: np.ndarray, labels: tuple[str, str], units: str | None
-) -> tuple[np.ndarray, str]:
-    """Complex maps, and the unit of the phase."""
-    if squeezed(magnitude.shape) != squeezed(phase.shape):
-        raise InputError(
-            f"{labels[1]}: the phase is {shape_text(phase.shape)}, but the magnitude in {labels[0]} is "
-            f"{shape_text(magnitude.shape)}. Give the two files of one scan."
-        )
-    if np.iscomplexobj(magnitude) or np.iscomplexobj(phase):
-        raise InputError(f"{labels[0]} or {labels[1]} is complex already. Give complex maps without --coils-phase.")
+    magnitude: np.ndarray, phase: np.ndarray, labels: tuple[str, str], given: str | None, in_sidecar: str | None
+) -> tuple[np.ndarray, list[str], list[str]]:
+    """Complex maps from two arrays of one shape, with notes and warnings."""
     if (magnitude < 0).any():
         raise InputError(
-            f"{labels[0]}: a magnitude cannot be negative. Check that --coils and --coils-phase are not swapped."
+            f"{labels[0]}: a magnitude cannot be negative. Check that --coils and --coils-phase are not swapped. "
+            "If the files are real and imaginary parts, give the second as --coils-imag."
         )
-    units = units or _evident_unit(phase[np.isfinite(phase)].astype(float), labels[1])
-    require_choice("--phase-units", units, _PHASE_UNITS)
-    turn, zero, _ = _PHASE_UNITS[units]
-    with np.errstate(invalid="ignore"):
-        return magnitude * np.exp(2j * np.pi * (phase.reshape(magnitude.shape).astype(float) - zero) / turn), units
-
-
-def _evident_unit(phase: np.ndarray, label: str) -> str:
-    """The one unit whose range the values fill. Over several channels, phase goes all the way round."""
-    lowest, highest = (phase.min(), phase.max()) if phase.size else (0, 0)
-    for units, (turn, _, ranges) in _PHASE_UNITS.items():
-        inside = any(start - 1e-3 <= lowest and highest <= end + 1e-3 for start, end in ranges)
-        if inside and highest - lowest > (0.9 if "siemens" in units else 0.75) * turn:
-            return units
-    raise InputError(
-        f"{label}: phases from {lowest:.4g} to {highest:.4g} do not show their unit. "
-        f"Give --phase-units: {', '.join(_PHASE_UNITS)}."
-    )
-
-
-def join_alternating(parts: np.ndarray, label: str) -> np.ndarray:
-    """From (…, 2P) real numbers, each channel's real part followed by its imaginary part."""
-    if np.iscomplexobj(parts) or parts.shape[-1] % 2:
+    phase = phase.astype(float)
+    evident = evident_unit(phase)
+    # A sidecar may be older than a conversion, so the values speak first.
+    if (units := given or evident or _stated_unit(phase, in_sidecar)) is None:
+        lowest, highest = _extremes(phase)
         raise InputError(
-            f"{label}: --real-imag needs a real array with an even number of channels. "
-            "Drop it, or check --channel-axis."
+            f"{labels[1]}: phases from {lowest:.4g} to {highest:.4g} do not show their unit. "
+            f"Give --phase-units: {', '.join(_SCALES)}."
         )
-    return np.ascontiguousarray(parts, float).view(complex)
+    require_choice("--phase-units", units, _SCALES)
+    notes, warnings = [f"{labels[1]}: phase in {units}"], []
+    if evident not in (None, units):
+        warnings.append(f"{labels[1]}: its values fill the range of {evident}, not of {units}. Check --phase-units.")
+    if units == "siemens-rfmap" and (unmeasured := np.count_nonzero(magnitude[phase == 0])):
+        magnitude = np.where(phase == 0, 0, magnitude)
+        notes.append(f"{labels[1]}: {unmeasured} values have no phase, so the maps are zero there")
+    scale = _SCALES[units]
+    with np.errstate(invalid="ignore"):
+        return magnitude * np.exp(2j * np.pi * (phase - scale.zero) / scale.turn), notes, warnings
 
 
-def refusal_of_real(values: np.ndarray, label: str) -> InputError:
-    if _is_raw_rfmap(values):
-        return InputError(
-            f"{label}: this is raw Siemens tfl_rfmap output (flip angles and coded phases, with slices and channels "
-            "shuffled). Convert it first to complex maps in nT/V, as Shimming Toolbox's st_dicom_to_nifti does."
-        )
-    return InputError(
-        f"{label}: the maps are real, and a design needs each channel's phase too. "
-        "Give complex maps, add the phase with "
-        "--coils-phase FILE, or give --real-imag if real and imaginary parts alternate along the channel axis."
-    )
+def evident_unit(phase: np.ndarray) -> str | None:
+    """The one unit whose range the values fill. Over several channels, phase goes all the way round."""
+    lowest, highest = _extremes(phase)
+    for units, scale in _SCALES.items():
+        inside = any(start - 1e-3 <= lowest and highest <= end + 1e-3 for start, end in scale.ranges)
+        if inside and highest - lowest > scale.fill * scale.turn:
+            return units
+    return None
 
 
-def _is_raw_rfmap(values: np.ndarray) -> bool:
-    if values.dtype.kind not in "iu" or values.dtype.itemsize != 2 or values.ndim != 4 or values.shape[3] % 2:
-        return False
-    return bool(values.min() >= 0 and 2048 < values.max() < 4096)
+def _stated_unit(phase: np.ndarray, in_sidecar: str | None) -> str | None:
+    units = unit_spelt(in_sidecar or "", _SCALES)
+    return units if units and np.ptp(_extremes(phase)) <= 1.001 * _SCALES[units].turn else None
+
+
+def _extremes(phase: np.ndarray) -> tuple[float, float]:
+    """Zeros are background, which says nothing of the scale."""
+    measured = phase[np.isfinite(phase) & (phase != 0)]
+    return (float(measured.min()), float(measured.max())) if measured.size else (0.0, 0.0)

@@ -1,9 +1,11 @@
 """Siemens AdjDataUser.mat: maps, mask and B0 of a pTx adjustment, in the struct `Adj`."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.stored import Stored, shape_text, squeezed
+from ptxdesign.files.stored import Stored, listing, shape_text, squeezed
 from ptxdesign.physics.subject import CoilMaps
 
 _FIELDS = ("S", "image_m", "image_n")
@@ -11,6 +13,21 @@ _FIELDS = ("S", "image_m", "image_n")
 
 def is_adjustment(stored: Stored) -> bool:
     return any(all(prefix + field in stored.variables for field in _FIELDS) for prefix in ("Adj.", ""))
+
+
+def adjustment_in(stored: Stored, name: str | None) -> Stored | None:
+    """The adjustment that FILE:NAME means, if it means one. It may lie in a struct or cell of any name."""
+    if is_adjustment(stored) and name in (None, "Adj", "S", "Adj.S"):
+        return stored
+    structs = [key.removesuffix(".S") for key in stored.variables if key.endswith(".S")]
+    structs = [struct for struct in structs if all(f"{struct}.{field}" in stored.variables for field in _FIELDS)]
+    meant = [struct for struct in structs if name in (None, "S") or f"{struct}.S.".startswith((f"{name}.", f"{name}["))]
+    if len(meant) > 1:
+        raise InputError(f"{stored.name}: it holds several adjustments: {listing(meant)}. Pick one with FILE:NAME.")
+    if not meant:
+        return None
+    own = {key[len(meant[0]) + 1 :]: variable for key, variable in stored.within(meant[0]).items()}
+    return replace(stored, variables=own)
 
 
 def adjustment_maps(stored: Stored) -> CoilMaps:

@@ -4,18 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ptxdesign.errors import InputError, require_choice, require_integer
+from ptxdesign.errors import InputError, require_integer
 from ptxdesign.files.arrays.formats import Source
+from ptxdesign.files.stored import listing
+from ptxdesign.files.subject.b0 import in_hertz
 from ptxdesign.files.subject.maps import describe_maps
 from ptxdesign.files.subject.volumes import VolumeReader
 from ptxdesign.files.subject.vops import for_changed_maps, load_vops
 from ptxdesign.physics.signal import carries_signal, usable_voxels
 from ptxdesign.physics.subject import CoilMaps, Subject
-from ptxdesign.physics.units import HZ_PER_B0_UNIT
 from ptxdesign.sizes import MAX_FOX_SAMPLES
 
-# The 99th percentile of |B0| over a shimmed body, in Hz. Below are tesla and ppm; above, rad/s or raw integers.
-_LIKELY_B0_HZ = (3.0, 1200.0)
+_ABSENT = {"target": 1.0, "weights": 1.0, "b0": 0.0}
+_FAINT = 0.1
 _LIKELY_MAGNITUDES = (1e-30, 1e30)
 
 
@@ -30,6 +31,7 @@ class Companions:
     vops: Source | None = None
     slice: int | None = None
     b0_units: str | None = None
+    field_t: float | None = None
     vop_convention: str | None = None
     vop_order: str | None = None
     vop_scale: float | None = None
@@ -39,10 +41,14 @@ class Companions:
 def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str], list[str]]:
     """The subject, notes on what was read, and warnings."""
     require_integer(f"{maps.name}: --slice", given.slice, 0, maps.values.shape[2] - 1)
-    reader = VolumeReader(maps, given.slice, [describe_maps(maps), *maps.notes])
-    values, notes, warnings = reader.sliced(maps.values), reader.notes, list(maps.warnings)
+    reader = VolumeReader(maps, given.slice, [describe_maps(maps), *maps.notes], list(maps.warnings))
+    values, notes, warnings = reader.sliced(maps.values), reader.notes, reader.warnings
     usable = usable_voxels(values)
-    inside, mask_label = _first_fox(reader, given.mask, values, usable)
+    read = {role: reader.volume(source, role) for role in _ABSENT if (source := getattr(given, role)) is not None}
+    own_mask = maps.mask
+    if "target" in read and maps.mask_names == (read["target"].label,) and not maps.is_listed:
+        own_mask = None  # a two-valued target is no mask
+    inside, mask_label = _first_fox(reader, given.mask, own_mask, usable)
 
     def keep(good: np.ndarray, label: str, why: str, log: list[str]) -> None:
         if not (inside & good).any():
@@ -55,11 +61,11 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
 
     keep(usable, maps.name, "NaN, infinite or zero in every channel", notes)
     volumes, labels = {}, {}
-    for role, absent in (("target", 1.0), ("weights", 1.0), ("b0", 0.0)):
-        if (source := getattr(given, role)) is None:
+    for role, absent in _ABSENT.items():
+        if role not in read:
             volumes[role], labels[role] = np.broadcast_to(absent, inside.shape), role
         else:
-            volumes[role], labels[role] = reader.read(source, role)
+            volumes[role], labels[role] = read[role].values, read[role].label
             keep(np.isfinite(volumes[role]), labels[role], "NaN, infinite or not covered", warnings)
     if (volumes["weights"][inside] < 0).any():
         raise InputError(f"{labels['weights']}: a weight cannot be negative. Give 0 for voxels that do not matter.")
@@ -79,7 +85,19 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
                 f"{label}: values of {np.abs(array).max():.3g} are in no unit in use. "
                 "Check the variable, or export it again."
             )
-    off_resonance = _in_hertz(volumes["b0"][inside].astype(float), labels["b0"], given.b0_units)
+    strength = np.linalg.norm(profiles, axis=1)
+    if faint := np.count_nonzero(strength < _FAINT * np.median(strength)):
+        notes.append(
+            f"{maps.name}: {faint} voxels of the FOX have under {_FAINT:.0%} of its median field. They add error "
+            "that no pulse removes; a tighter --mask leaves them out"
+        )
+    off_resonance = volumes["b0"][inside].astype(float)
+    if b0 := read.get("b0"):
+        whole = off_resonance if given.slice is None else b0.as_stored
+        off_resonance, note, doubts = in_hertz(
+            off_resonance, whole, b0.label, b0.sidecar, given.b0_units, given.field_t
+        )
+        notes, warnings = [*notes, note], warnings + doubts
     vops = None
     if given.vops is not None:
         vops, vop_notes, vop_warnings = load_vops(given.vops, values.shape[3], given.vop_convention, given.vop_scale)
@@ -92,15 +110,22 @@ def load_subject(maps: CoilMaps, given: Companions) -> tuple[Subject, list[str],
 
 
 def _first_fox(
-    reader: VolumeReader, mask: Source | None, values: np.ndarray, usable: np.ndarray
+    reader: VolumeReader, mask: Source | None, own_mask: np.ndarray | None, usable: np.ndarray
 ) -> tuple[np.ndarray, str]:
     maps = reader.maps
     if mask is not None:
         inside, label = reader.read(mask, "mask")
-    elif maps.mask is not None:
-        inside, label = reader.sliced(maps.mask), f"the mask in {maps.name}"
+    elif own_mask is not None:
+        inside, label = reader.sliced(own_mask), f"the mask {next(iter(maps.mask_names), f'in {maps.name}')}"
+        if maps.mask_names and not maps.is_listed:
+            reader.notes.append(f"{maps.mask_names[0]}: taken as the mask, since it fits; --mask decides instead")
     elif usable.any():
-        inside, label = carries_signal(values, usable), "where the maps carry signal"
+        if len(maps.mask_names) > 1:
+            reader.warnings.append(
+                f"{maps.name}: several masks lie beside it ({listing(maps.mask_names)}), so none is used, and the FOX "
+                "is wherever the maps carry signal. Pick one with --mask FILE:NAME."
+            )
+        inside, label = carries_signal(reader.sliced(maps.values), usable), "where the maps carry signal"
         if noise := int(usable.sum() - inside.sum()):
             reader.notes.append(f"{maps.name}: left out {noise} voxels that look like noise; --mask decides instead")
     else:
@@ -110,17 +135,3 @@ def _first_fox(
             f"{label}: the mask is empty on the maps' grid. Give a mask with voxels inside, and check --slice."
         )
     return np.array(inside, bool), label
-
-
-def _in_hertz(b0: np.ndarray, label: str, units: str | None) -> np.ndarray:
-    if units is not None:
-        require_choice("--b0-units", units, HZ_PER_B0_UNIT)
-        return b0 * HZ_PER_B0_UNIT[units]
-    spread = float(np.percentile(np.abs(b0[b0 != 0]), 99)) if b0.any() else None
-    if spread is not None and not _LIKELY_B0_HZ[0] <= spread <= _LIKELY_B0_HZ[1]:
-        likely = "tesla or ppm" if spread < _LIKELY_B0_HZ[0] else "rad/s or scanner integers"
-        raise InputError(
-            f"{label}: B0 values up to {spread:.3g} are unlikely in Hz; they look like {likely}. "
-            f"Convert the map to Hz, or state its unit with --b0-units ({', '.join(HZ_PER_B0_UNIT)})."
-        )
-    return b0

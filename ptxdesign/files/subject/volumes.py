@@ -1,28 +1,44 @@
 """Masks, targets, weight maps and B0 maps, brought onto the grid of the maps."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from ptxdesign.errors import InputError
 from ptxdesign.files.arrays.formats import Source, open_source
 from ptxdesign.files.arrays.nifti import require_sound_affine
-from ptxdesign.files.stored import Stored, Variable, shape_text, squeezed
+from ptxdesign.files.stored import Sidecar, Stored, Transform, Variable, shape_text, squeezed
+from ptxdesign.files.subject.beside import groups_beside
+from ptxdesign.files.subject.masks import as_mask, is_two_valued
+from ptxdesign.files.subject.positions import stored_positions
 from ptxdesign.files.subject.resample import resample
 from ptxdesign.files.subject.siemens_adj import is_adjustment
+from ptxdesign.files.subject.spaces import in_maps_world
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.subject import CoilMaps
 
 _ADJUSTMENT_FIELDS = {"mask": "W", "weights": "W", "b0": "B0"}
+_SAME_VOXEL = 0.1
+
+
+class Volume(NamedTuple):
+    """`values` are on the reader's grid, and `as_stored` on the file's."""
+
+    values: np.ndarray
+    label: str
+    as_stored: np.ndarray
+    sidecar: Sidecar
 
 
 @dataclass
 class VolumeReader:
-    """Reads onto `grid`: that of the maps, or of their slice `slice_index`. `notes` collects what was done."""
+    """Reads onto `grid`: that of the maps, or of their slice `slice_index`. `notes` and `warnings` collect."""
 
     maps: CoilMaps
     slice_index: int | None
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     @property
     def grid(self) -> VoxelGrid:
@@ -33,10 +49,13 @@ class VolumeReader:
 
     def read(self, source: Source, role: str) -> tuple[np.ndarray, str]:
         """The volume and its label. `role` is the flag's name. Only a target may be complex; a mask is boolean."""
+        return self.volume(source, role)[:2]
+
+    def volume(self, source: Source, role: str) -> Volume:
         stored, name = open_source(source, role)
         variable = self._choose(stored, name, role)
         values, label = variable.read(), variable.label
-        if name is None and len(stored.variables) > 1:
+        if stored.name_of(variable) != name and len(stored.variables) > 1:
             self.notes.append(f"{label}: taken as --{role}")
         if role == "b0" and stored.kind == "PNG":
             raise InputError(
@@ -52,12 +71,12 @@ class VolumeReader:
             values, notes = as_mask(values, label)
             self.notes += notes
         self.notes += stored.notes
-        return self._on_grid(values, stored, label), label
+        return Volume(self._on_grid(values, stored, variable), label, values, stored.sidecar)
 
     def _choose(self, stored: Stored, name: str | None, role: str) -> Variable:
         if name is None and is_adjustment(stored):
             name = _ADJUSTMENT_FIELDS.get(role)
-        shapes = {squeezed(self.maps.grid.shape), squeezed(self.grid.shape), self._list_shape()}
+        shapes = {squeezed(self.maps.grid.shape), squeezed(self.grid.shape), *self._lists()}
         return stored.choose(
             name,
             f"--{role}",
@@ -66,31 +85,56 @@ class VolumeReader:
             lambda v: role not in ("mask", "b0") or is_two_valued(v.read()) == (role == "mask"),
         )
 
-    def _list_shape(self) -> tuple[int, ...] | None:
-        return None if self.maps.mask is None else (int(self.maps.mask.sum()),)
+    def _lists(self) -> dict[tuple[int, ...], np.ndarray]:
+        """The shapes that a list of voxels may have, and the voxels that each lists in Fortran order."""
+        if self.maps.mask is None:
+            return {}
+        masks = [self.maps.mask, *[np.ones_like(self.maps.mask)] * self.maps.is_listed]
+        return {(int(mask.sum()),): mask for mask in masks}
 
-    def _on_grid(self, values: np.ndarray, stored: Stored, label: str) -> np.ndarray:
-        whole, grid = self.maps.grid, self.grid
+    def _on_grid(self, values: np.ndarray, stored: Stored, variable: Variable) -> np.ndarray:
+        whole, grid, label = self.maps.grid, self.grid, variable.label
         if stored.kind == "PNG":
             return self._from_picture(values, label)
-        if stored.affine is not None and self.maps.oriented and max(values.shape[3:], default=1) == 1:
-            require_sound_affine(label, stored.affine)
-            source = VoxelGrid((*values.shape, 1, 1)[:3], stored.affine)
-            if not any(source.coincides_with(known) for known in (whole, grid)):
-                self.notes.append(f"{label}: resampled from its {shape_text(source.shape)} grid through the affines")
-                return resample(values.reshape(source.shape), source, grid, label)
+        if (source := self._other_grid(values, stored, variable)) is not None:
+            self.notes.append(f"{label}: resampled from its {shape_text(source.shape)} grid through the affines")
+            return resample(values.reshape(source.shape), source, grid, label)
         if squeezed(values.shape) == squeezed(grid.shape):
             return values.reshape(grid.shape)
         if squeezed(values.shape) == squeezed(whole.shape):
             return self.sliced(values.reshape(whole.shape))
-        if self.maps.mask is not None and squeezed(values.shape) == self._list_shape():
+        if (listed := self._lists().get(squeezed(values.shape))) is not None:
             volume = np.full(whole.shape, False if values.dtype == bool else np.nan, np.result_type(values, np.float32))
-            volume.T[self.maps.mask.T] = values.ravel()
+            volume.T[listed.T] = values.ravel()
             return self.sliced(volume.astype(bool) if values.dtype == bool else volume)
         raise InputError(
             f"{label}: its shape is {values.shape}, but the maps in {self.maps.name} have {grid.shape}. "
             "Put it on the maps' grid, or give both as NIfTI so that it can be resampled."
         )
+
+    def _other_grid(self, values: np.ndarray, stored: Stored, variable: Variable) -> VoxelGrid | None:
+        """The volume's grid in the maps' world, if both are placed and it is not to be taken voxel for voxel."""
+        shape, label, grids = (*values.shape, 1, 1, 1)[:3], variable.label, [self.maps.grid, self.grid]
+        if not self.maps.oriented or squeezed(values.shape[3:]):
+            return None
+        if not (transforms := stored.transforms or _by_positions(stored, variable, shape)):
+            return None
+        require_sound_affine(label, transforms[0].affine)
+        source, warnings = in_maps_world(values.reshape(shape), transforms, self.maps, grids, label)
+        self.warnings += warnings
+        if any(source.coincides_with(grid) for grid in grids):
+            return None
+        alike = [grid for grid in grids if squeezed(grid.shape) == squeezed(shape)]
+        if not alike or (stored.transforms and self.maps.placed_by != "positions"):
+            return source
+        # A mask drawn on a lab's array is often saved with a made-up affine. A true one gives the same voxels.
+        apart = min(source.corners_apart_mm(grid) for grid in alike) / self.grid.voxel_mm.min()
+        if apart > 1:
+            self.warnings.append(
+                f"{label}: it has the maps' shape, so it is taken voxel for voxel, though it places its voxels "
+                "elsewhere. Check that it was made from these maps."
+            )
+        return source if apart < _SAME_VOXEL else None
 
     def _from_picture(self, picture: np.ndarray, label: str) -> np.ndarray:
         upright = tuple(self.grid.shape[axis] for axis in self.grid.world_axes()[0])
@@ -108,21 +152,8 @@ class VolumeReader:
         return self.grid.from_upright(picture.reshape(upright))
 
 
-def is_two_valued(values: np.ndarray) -> bool:
-    """Whether everything but zeros and NaN is one positive number."""
-    if np.iscomplexobj(values):
-        return False
-    inside = values[np.isfinite(values) & (values != 0)]
-    return bool(inside.size and inside.min() == inside.max() and inside.min() > 0)
-
-
-def as_mask(values: np.ndarray, label: str) -> tuple[np.ndarray, list[str]]:
-    """Any label above 0 is inside. Fractions (a soft edge) are cut at half the largest."""
-    values = np.where(np.isfinite(values), values, 0)
-    if values.min() < 0:
-        raise InputError(f"{label}: a mask cannot be negative. Check the file and the variable.")
-    if values.dtype.kind == "f" and (values % 1).any() and not is_two_valued(values):
-        return values >= values.max() / 2, [
-            f"{label}: fractional values, so voxels from {values.max() / 2:.3g} up are inside"
-        ]
-    return values > 0, []
+def _by_positions(stored: Stored, variable: Variable, shape: tuple[int, ...]) -> tuple[Transform, ...]:
+    found, _ = stored_positions(groups_beside(stored, variable), shape, [])
+    if not found or not found[0].has_z or (unit := found[0].unit(shape, None)) is None:
+        return ()
+    return (Transform("positions", "scanner", found[0].affine(unit, None)),)

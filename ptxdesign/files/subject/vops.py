@@ -4,8 +4,9 @@ import numpy as np
 
 from ptxdesign.errors import InputError, require_choice, require_number
 from ptxdesign.files.arrays.formats import Source, open_source
-from ptxdesign.files.stored import Stored, shape_text, squeezed
+from ptxdesign.files.stored import Stored, Variable, shape_text, squeezed
 from ptxdesign.physics.subject import CoilMaps
+from ptxdesign.sizes import MAX_CHANNELS
 
 _CONVENTIONS = ("plain", "transposed", "both")
 _ORDERS = ("stored", "maps")
@@ -19,8 +20,7 @@ def load_vops(
     require_number("--vop-scale", scale)
     stored, name = open_source(source, "vops")
     warnings = []
-    siemens = any(key.rpartition(".")[2] == "ZZ" for key in stored.variables) and (name or "ZZ").endswith("ZZ")
-    if siemens:
+    if siemens := is_siemens_sar(stored, name):
         label, matrices = stored.name, _siemens_local_sar(stored)
         if scale is None:
             warnings.append(
@@ -90,6 +90,42 @@ def stored_order(maps: CoilMaps) -> np.ndarray:
     if maps.stored_channels is None or len(maps.stored_channels) != P:  # a caller may have cut channels since
         return np.arange(P)
     return np.array(maps.stored_channels)
+
+
+def describe_vops(stored: Stored, variable: Variable | None) -> list[str]:
+    """Lines on a variable of SAR matrices, or without one on a Siemens file."""
+    if variable is None:
+        label, matrices = stored.name, _siemens_local_sar(stored)
+        kind = f"Siemens SAR matrices, of which {len(matrices)} are of type {_LOCAL_SAR_TYPE} (local SAR)"
+    else:
+        label, matrices, kind = variable.label, hermitian_stacks(variable.read())[0], "Hermitian matrices"
+    matrices = matrices[matrices.any(axis=(1, 2))].astype(complex)
+    lines = [f"{label}: {kind}: {len(matrices)} VOPs for {matrices.shape[1]} channels. Give them as --vops."]
+    if len(matrices):
+        eigenvalues = np.linalg.eigvalsh(matrices)
+        indefinite = np.count_nonzero(eigenvalues[:, 0] < -1e-6 * np.abs(eigenvalues).max(1))
+        lines.append(
+            f"{label}: the largest eigenvalue is {eigenvalues.max():.3g}, and {indefinite} matrices are indefinite. "
+            "The file states no unit: W/kg per V² is taken, unless --vop-scale converts it."
+        )
+    return lines
+
+
+def is_siemens_sar(stored: Stored, name: str | None) -> bool:
+    return any(key.rpartition(".")[2] == "ZZ" for key in stored.variables) and (name or "ZZ").endswith("ZZ")
+
+
+def is_sar_matrices(variable: Variable) -> bool:
+    shape = squeezed(variable.shape)
+    if not (2 <= len(shape) <= 3 and 0 < shape[1] <= MAX_CHANNELS and shape.count(shape[1]) > 1):
+        return False
+    return any(stack.imag.any() or _are_definite(stack) for stack in hermitian_stacks(variable.read()))
+
+
+def _are_definite(stack: np.ndarray) -> bool:
+    """This tells real SAR matrices from symmetric images, such as a round mask."""
+    eigenvalues = np.linalg.eigvalsh(stack.real.astype(float) / (np.abs(stack).max() or 1))
+    return bool(eigenvalues.min() > -1e-6 and eigenvalues[:, -2].max() > 1e-6)
 
 
 def hermitian_stacks(array: np.ndarray) -> list[np.ndarray]:

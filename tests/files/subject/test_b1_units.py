@@ -6,8 +6,10 @@ import pytest
 import cases
 import oracles
 from playing import POINTS
-from ptxdesign import Scanner, design, simulate
+from ptxdesign import InputError, Scanner, design, simulate
 from ptxdesign.files.subject.b1_units import unit_slips
+from ptxdesign.jobs.inputs import load
+from ptxdesign.jobs.options import Options
 
 FROM_NANOTESLA = {"nT/V": 1, "uT/V": 1e-3, "T/V": 1e-9, "Hz/V": oracles.GAMMA * 1e-9, "relative": 1 / 80}
 
@@ -35,3 +37,15 @@ def test_design_and_simulate_name_a_slip_in_the_reference_voltage(case, units, v
     playback = simulate(result.pulse, maps, b1_units=units, scanner=Scanner(reference_volts=volts))
     for warnings in (result.warnings, playback.record.warnings):
         assert any(slip in warning for warning in warnings)
+
+
+def test_a_sidecar_gives_the_unit_and_a_flag_overrules_it_only_if_the_values_agree(case, files):
+    sidecar = files / "maps.json"
+    sidecar.write_text('{"Units": "nT/V"}')
+    assert load(Options(coils="maps.nii")).b1_units == "nT/V"
+    with pytest.raises(InputError, match=r"maps\.json gives its unit as nT/V, which --b1-units uT/V contradicts"):
+        load(Options(coils="maps.nii", b1_units="uT/V"))
+    for text, why in (('{"Units": "microtesla per volt"}', "contradicts"), ('{"Units": "percent"}', "'percent'")):
+        sidecar.write_text(text)
+        loaded = load(Options(coils="maps.nii", b1_units="nT/V"))
+        assert loaded.b1_units == "nT/V" and why in loaded.warnings[0]

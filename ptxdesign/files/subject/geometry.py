@@ -1,0 +1,144 @@
+"""Where the maps' voxels lie: by the file's affine, by positions stored beside them, or by the user's word."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ptxdesign.errors import InputError, require_number
+from ptxdesign.files.arrays.nifti import farthest_apart_mm, require_sound_affine
+from ptxdesign.files.stored import Stored, listing
+from ptxdesign.files.subject.positions import Positions
+from ptxdesign.physics.grid import VoxelGrid
+from ptxdesign.physics.subject import CoilMaps
+
+Lengths: TypeAlias = float | Sequence[float] | np.ndarray
+
+_ROUNDED_SIZE = 0.03  # users give 5.7 for voxels of 5.635 x 5.635 x 5.726 mm
+_SAME_CENTRE_MM = 0.5
+_FARTHEST_CENTRE_MM = 2000
+
+
+def voxel_sizes(voxel_mm: Lengths | None) -> np.ndarray | None:
+    if voxel_mm is None:
+        return None
+    sizes = list(np.ravel(voxel_mm).tolist())
+    for size in sizes:
+        require_number("--voxel-mm", size)
+    if not 1 <= len(sizes) <= 3:
+        raise InputError(f"--voxel-mm is {voxel_mm!r}. Give one size, or one for each axis.")
+    return np.array((sizes + sizes[-1:] * 2)[:3], float)
+
+
+def by_transforms(maps: CoilMaps, stored: Stored) -> CoilMaps:
+    first, *others = stored.transforms
+    maps = replace(maps, affine=first.affine, placed_by=first.space)
+    if others:
+        apart = farthest_apart_mm(first.affine, others[0].affine, maps.grid.shape)
+        why = "it is coded as the scanner's, whose axes the gradients follow"
+        if first.space == others[0].space or first.space != "scanner":
+            why = "their codes do not single out the scanner's. Check that it gives the scanner's axes"
+        caution = (
+            f"{stored.name}: its qform and sform are up to {apart:.3g} mm apart. The {first.form} is used, since {why}."
+        )
+        maps = replace(maps, other_affine=others[0].affine, warnings=(*maps.warnings, caution))
+    if first.space == "template":
+        caution = (
+            f"{stored.name}: its affine is coded as a template's space, whose origin and axes are not the scanner's, "
+            "so the pulse will not play as shown. Use the maps as they were before registration."
+        )
+        maps = replace(maps, origin_doubt=caution)
+    return maps
+
+
+def by_positions(
+    maps: CoilMaps, stored: Stored, found: list[Positions], doubts: list[str], sizes: np.ndarray | None
+) -> CoilMaps:
+    """Without positions that can be used, by the voxel size alone. Without that too, `placed_by` is "nothing"."""
+    shape = maps.grid.shape
+    units = [positions.unit(shape, sizes) for positions in found]
+    known = [(one, unit, one.affine(unit, sizes)) for one, unit in zip(found, units, strict=True) if unit]
+    if any(farthest_apart_mm(known[0][2], affine, shape) > _SAME_CENTRE_MM for _, _, affine in known):
+        doubts, known = [f"{listing([one.label for one, _, _ in known])} give different positions"], []
+    elif found and not known:
+        doubts = [f"the unit of {found[0].label}, which are {found[0].sizes.max():.4g} apart, is not evident"]
+    if known:
+        return _at_positions(maps, *known[0], sizes)
+    unused = tuple(f"Stored positions are not used, since {doubt}." for doubt in doubts)
+    maps = replace(maps, oriented=False, warnings=maps.warnings + unused)
+    if (sizes := stored.voxel_mm if sizes is None else sizes) is None:
+        return replace(maps, affine=VoxelGrid.centred(shape, 1.0).affine, placed_by="nothing")
+    caution = (
+        f"{stored.name}: the origin was assumed: the array's centre is taken as the isocentre, and its axes as the "
+        "scanner's x, y and z. If they lie otherwise, an exported pulse will not play as shown. "
+        "Give --centre-mm X,Y,Z (0,0,0 confirms it), or maps with their positions."
+    )
+    return replace(maps, affine=VoxelGrid.centred(shape, sizes).affine, placed_by="size", origin_doubt=caution)
+
+
+def _at_positions(
+    maps: CoilMaps, positions: Positions, unit: str, affine: np.ndarray, sizes: np.ndarray | None
+) -> CoilMaps:
+    order = "" if "," in positions.label else " (a list is read in Fortran order)"
+    note = f"{positions.label}: taken as the voxels' positions, in {unit}{order}"
+    maps = replace(maps, affine=affine, placed_by="positions", notes=(*maps.notes, note))
+    grid, long = maps.grid, np.array(maps.grid.shape) > 1
+    if sizes is not None and not np.allclose(np.sort(sizes[long]), np.sort(grid.voxel_mm[long]), _ROUNDED_SIZE):
+        caution = f"{positions.label}: they give voxels of {sizes_text(grid.voxel_mm)}, so --voxel-mm is not used."
+        maps = replace(maps, warnings=(*maps.warnings, caution))
+    origin = np.linalg.solve(affine, [0, 0, 0, 1])[:3]
+    if not positions.has_z:
+        doubt = "they give no z, so the slice is assumed to pass through the isocentre"
+    elif (np.abs(origin[long] + 0.5) <= 0.51).all():
+        doubt = "they count from the array's corner, which is assumed to be the isocentre"
+    else:
+        return maps
+    return replace(
+        maps,
+        origin_doubt=f"{positions.label}: {doubt}. If that origin is wrong, an exported pulse will not play as shown. "
+        "Give --centre-mm X,Y,Z.",
+    )
+
+
+def with_users_geometry(maps: CoilMaps, sizes: np.ndarray | None, centre_mm: Lengths | None) -> CoilMaps:
+    """--centre-mm moves maps whose origin was assumed. Where the file has its own say, the flags must agree."""
+    require_sound_affine(maps.name, maps.affine)
+    grid = maps.grid
+    agrees = sizes is None or np.isclose(grid.voxel_mm, sizes, rtol=1e-3)[np.array(grid.shape) > 1].all()
+    if not agrees and maps.placed_by != "positions":
+        raise InputError(
+            f"{maps.name}: it gives voxels of {sizes_text(grid.voxel_mm)}, which --voxel-mm contradicts. "
+            "Drop --voxel-mm."
+        )
+    if centre_mm is None:
+        return maps
+    shift = _centre(centre_mm) - grid.centre_mm
+    if maps.origin_doubt is not None and maps.placed_by != "template":
+        affine = maps.affine.copy()
+        affine[:3, 3] += shift
+        return replace(maps, affine=affine, origin_doubt=None)
+    if maps.placed_by != "nothing" and np.linalg.norm(shift) > _SAME_CENTRE_MM:
+        raise InputError(
+            f"{maps.name}: it puts its centre at {place_text(grid.centre_mm)}, which --centre-mm contradicts. "
+            "Drop --centre-mm."
+        )
+    return maps
+
+
+def _centre(centre_mm: Lengths) -> np.ndarray:
+    try:
+        centre = np.array(centre_mm, float)
+    except (TypeError, ValueError):
+        centre = np.zeros(0)
+    if centre.shape != (3,) or not (np.abs(centre) <= _FARTHEST_CENTRE_MM).all():
+        raise InputError(f"--centre-mm is {centre_mm!r}. Give X,Y,Z in mm from the isocentre, such as 20,0,-5.")
+    return centre
+
+
+def sizes_text(sizes: np.ndarray) -> str:
+    return " x ".join(f"{size:.4g}" for size in sizes) + " mm"
+
+
+def place_text(place: np.ndarray) -> str:
+    return f"({', '.join(f'{value:g}' for value in place.round(1) + 0.0)}) mm"

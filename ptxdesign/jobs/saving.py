@@ -82,8 +82,8 @@ def load_design(path: str | os.PathLike[str]) -> Design:
     with reading(file := design_file(path), "design"):
         arrays, details = open_design(file)
         design = (stack_from if holds_stack(details) else whole_design)(file, arrays, details)
-    home = _home_of(path)
-    if isinstance(design, PulseDesign) and design.raster_pulse is None and Ledger(home).owns("pulse.ini"):
+    home, released = _home_of(path), "has_raster_pulse" not in details
+    if released and isinstance(design, PulseDesign) and design.raster_pulse is None and Ledger(home).owns("pulse.ini"):
         # Release 0.1.0 kept the coarser samples of an off-centre slice in that file alone.
         with suppress(InputError):
             coarse = load_pulse(home / "pulse.ini")

@@ -142,3 +142,14 @@ def test_saving_a_loaded_design_writes_the_same_files(case):
     first, second = contents("first"), contents("second")
     assert loaded.raster_pulse.dt > loaded.pulse.dt and set(first) == set(second)
     assert all(first[name] == second[name] for name in ("pulse.ini", "pulse.seq", "summary.json"))
+
+
+def test_a_design_is_not_opened_with_another_pulse(released):
+    shutil.copy(next(cases.ROOT.glob("tests/fixtures/release-0.1.0/study-results/points-*/pulse.npz")), released)
+    with pytest.raises(ptxdesign.InputError, match="another pulse"):
+        load_design(released)
+
+
+@pytest.mark.parametrize("start", ["old/pulse.npz", "old"])
+def test_a_pulse_is_not_replaced_by_the_one_that_starts_from_it(files, run, released, start):
+    assert "is an input" in run(QUICK, PULSE, "--start", start, "--out old", status=2).stderr

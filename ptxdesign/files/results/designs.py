@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ptxdesign.errors import InputError
 from ptxdesign.files.results.archive import read_archive, write_archive
 from ptxdesign.files.results.output import as_json
 from ptxdesign.files.results.pulses import read_npz
@@ -113,6 +114,8 @@ def whole_design(file: Path, arrays: Arrays, details: Details) -> Design:
     if "played" not in details:
         return at_site(design, scanner, baseline_from(None, design, arrays, details))
     pulse = read_npz(file.with_name("pulse.npz"))
+    if not np.isclose(1000 * pulse.duration, details["played"]["duration_ms"]):
+        raise InputError(f"{file}: the pulse.npz beside it is another pulse. Put its own back, or design it again.")
     coarse = with_samples(pulse, arrays, "raster") if "raster_rf" in arrays else pulse
     on_raster = details.get("has_raster_pulse", np.isclose(pulse.dt, scanner.raster, atol=0))
     return with_playback(

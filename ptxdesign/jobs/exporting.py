@@ -1,13 +1,13 @@
 """Which files a pulse is exported to, and what they use of the limits as they are read back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from ptxdesign.errors import LimitError
+from ptxdesign.errors import InputError, LimitError
 from ptxdesign.files.results.pulses import write_pulse
 from ptxdesign.files.scanner.frame import made_for
 from ptxdesign.files.scanner.ini_reading import parse_ini
@@ -155,7 +155,14 @@ def _pulseq_texts(excitation: Excitation, stem: str, scanner: Scanner) -> dict[s
 def _read_back(excitation: Excitation, stem: str, scanner: Scanner) -> list[Pulse]:
     """The .npz, which holds the pulse exactly, and each .seq."""
     texts = _pulseq_texts(excitation, stem, scanner).values()
-    return [excitation.pulse, *(parse_pulseq(text, None, None)[0] for text in texts)]
+    return [excitation.pulse, *(_parsed(parse_pulseq, text, None, None) for text in texts)]
+
+
+def _parsed(parse: Callable[..., tuple[Pulse, list[str]]], *arguments: object) -> Pulse:
+    try:
+        return parse(*arguments)[0]
+    except ValueError as error:
+        raise InputError(f"The pulse cannot be exported: {error}. Check the units of the settings.") from error
 
 
 def _without_ghosts(
@@ -164,14 +171,14 @@ def _without_ghosts(
     """Each .ini that is due and excites no tissue outside its slices, as read back, and why the others are not."""
     if not np.isclose(scanner.raster, RASTER, atol=0):
         return {}, ["There is no pulse.ini: that format needs a gradient raster of 10 µs."]
-    kept, too_coarse, ghosts = {}, [], {}
+    kept, too_coarse, ghosts, depth = {}, [], {}, 1.0
     for stem, excitation in excitations.items():
         if (pulse := excitation.ini_pulse) is None:
             too_coarse.append(stem)
-        elif ghost := next((ghost for ghost in ghosts_of(pulse) if ghost.touches(subjects)), None):
-            ghosts[stem] = ghost
+        elif inside := [ghost for ghost in ghosts_of(pulse) if ghost.depth_in(subjects) > 1]:
+            ghosts[stem], depth = inside[0], max(depth, *(ghost.depth_in(subjects) for ghost in inside))
         else:
-            kept[stem] = parse_ini(ini_text(pulse, scanner), None)[0]
+            kept[stem] = _parsed(parse_ini, ini_text(pulse, scanner), None)
     warnings = []
     if too_coarse:
         warnings.append(f"There is no {_inis(too_coarse)}: its raster is too coarse for this slice offset. {_LONGER}")
@@ -179,6 +186,6 @@ def _without_ghosts(
         strongest = max(ghosts.values(), key=lambda ghost: ghost.strength)
         warnings.append(
             f"There is no {_inis(list(ghosts))}: its raster of 10 µs also excites {strongest}, "
-            f"where the maps carry signal. {_LONGER}"
+            f"where the maps carry signal. Use sub-pulses (--subpulse-us) {np.ceil(10 * depth) / 10:g} times as long."
         )
     return kept, warnings

@@ -24,12 +24,16 @@ from ptxdesign.pulse.usage import Usages
 from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.runtime import one_blas_thread
 
+_SMALLEST_FLIP_DEG = 1e-12  # the error is relative to it, and would overflow
+
 
 def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> Playback:
     files, is_stack = ([], False) if isinstance(source, Pulse) else _files_of(Path(source))
     sources: Sequence[Pulse | Path] = [source] if isinstance(source, Pulse) else files
     check_destination(options, SIMULATION_FILES, sources, owned=SIMULATION_FILES)
     require_number("--flip-deg", options.flip_deg)
+    if options.flip_deg is not None and options.flip_deg < _SMALLEST_FLIP_DEG:
+        raise InputError(f"--flip-deg is {options.flip_deg:g}, which is no flip angle. Give it in degrees.")
     require_number("--field-t", options.field_t)
     site, scanner = site_of(options), scanner_of(options)
     read = [_as_played(each, site, scanner.reference_volts, options) for each in sources]

@@ -27,15 +27,14 @@ class Ghost(NamedTuple):
     def __str__(self) -> str:
         return f"a ghost slice {1000 * abs(self.distance):.0f} mm away at {self.strength:.0%} of the flip angle"
 
-    def touches(self, subjects: Sequence[Subject]) -> bool:
-        """Whether it falls where the maps carry signal, in the FOX or not."""
+    def depth_in(self, subjects: Sequence[Subject]) -> float:
+        """How many times further away it must be to miss the maps' signal, in the FOX or not. Above 1, it hits."""
+        slab, farthest = self.slab, []
         for subject in subjects:
-            heights = subject.signal_positions @ self.slab.normal - self.slab.offset - self.distance
-            voxel = np.abs(self.slab.normal @ subject.grid.affine[:3, :3]).sum() / 1000
-            reach = (self.slab.thickness + voxel) / 2
-            if heights.min() < reach and heights.max() > -reach:
-                return True
-        return False
+            heights = np.sign(self.distance) * (subject.signal_positions @ slab.normal - slab.offset)
+            voxel = np.abs(slab.normal @ subject.grid.affine[:3, :3]).sum() / 1000
+            farthest.append(heights.max() + (slab.thickness + voxel) / 2)
+        return float(max(farthest)) / abs(self.distance)
 
 
 def ghosts_of(pulse: Pulse) -> list[Ghost]:

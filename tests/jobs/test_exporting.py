@@ -1,6 +1,7 @@
 """The summary is true of every file, as other programs read it."""
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from outside import ppp, read_outside
 import cases
 import oracles
 from playing import POINTS, SPOKES
-from ptxdesign import LimitError, Scanner, design, simulate
+from ptxdesign import InputError, LimitError, Scanner, design, simulate
 
 LIMITS = ("max_grad", "max_slew", "max_volts", "max_watts", "max_sar")
 
@@ -98,13 +99,27 @@ def test_an_ini_that_needs_more_is_reported_or_withheld(case):
     assert limited.playback.usage.voltage.value == pytest.approx(limited.pulse.peak_volts, rel=1e-6)
 
 
-@pytest.mark.parametrize(("subpulse_us", "inside"), [(700, True), (1500, False)])
-def test_an_ini_with_a_ghost_in_the_signal_is_withheld(subpulse_us, inside):
-    """The slice is at 36 mm. Its ghost is 87 or 187 mm below, and the signal reaches down to -63 mm."""
-    case = cases.volume()
-    result = design(case.maps, K=1, slice=5, subpulse_us=subpulse_us, out=".", no_report=True, **SPOKES)
-    assert Path("pulse.ini").exists() != inside
-    assert any("ghost slice" in text and ("carry signal" in text) == inside for text in result.warnings)
+def test_an_ini_with_a_ghost_in_the_signal_is_withheld_until_the_remedy_is_followed():
+    """The slice is at 36 mm and its ghost 87 mm below. The signal reaches down to -63 mm."""
+    case, settings = cases.volume(), SPOKES | {"K": 1, "slice": 5, "out": ".", "no_report": True}
+
+    def flip_outside_the_slice(volts, gradient, dt):
+        line = np.outer(np.linspace(-0.063, 0.025, 89), [0, 0, 1])
+        b1 = np.tile(case.values[4, 5, 5] * oracles.GAMMA * 1e-9, (len(line), 1))
+        return np.degrees(np.arccos(oracles.rotate_spins(volts, gradient, dt, b1, line)[1].min()))
+
+    result = design(case.maps, subpulse_us=700, **settings)
+    assert not Path("pulse.ini").exists()
+    stretch = float(re.search(r"87 mm away.*carry signal.* ([\d.]+) times as long", " ".join(result.warnings))[1])
+    result = design(case.maps, subpulse_us=700 * stretch, **settings)
+    assert stretch < 1.3 and any("pulse.ini follows" in text for text in result.warnings)
+    assert flip_outside_the_slice(*oracles.play_ini("pulse.ini")[:2], 1e-5) < 0.25
+
+
+@pytest.mark.parametrize("setting", [{"max_volts": 1e-300}, {"reference_volts": 1e300}, {"slice_mm": 1e9}], ids=str)
+def test_absurd_values_get_a_message(setting, case):
+    with pytest.raises(InputError, match="Check the"):
+        design(case.maps, K=1, **SPOKES | setting)
 
 
 def test_corners_count_in_every_file():

@@ -88,7 +88,10 @@ def settle_excitations(
     resampled = [stem for stem, each in zip(stems, excitations, strict=True) if each.pulse.dt < 0.99 * RASTER]
     for group in (resampled, stems):
         if (dropped := [stem for stem in group if stem in coarse]) and (broken := usage().broken):
-            warnings.append(f"There is no {_inis(dropped)}: its raster of 10 µs needs a {broken[0]}. {_LONGER}")
+            warnings.append(
+                f"There is no {_inis(dropped)}: that format's steps of 10 µs would need a {broken[0]}. "
+                "To design for them, set rf_raster_us = 10 in the scanner file."
+            )
             coarse = {stem: pulse for stem, pulse in coarse.items() if stem not in dropped}
     if (worst := usage()).broken:
         raise LimitError(f"As it is read back from its files, the pulse breaks a limit: {worst.broken[0]}. {_LONGER}")
@@ -181,11 +184,11 @@ def _without_ghosts(
             kept[stem] = _parsed(parse_ini, ini_text(pulse, scanner), None)
     warnings = []
     if too_coarse:
-        warnings.append(f"There is no {_inis(too_coarse)}: its raster is too coarse for this slice offset. {_LONGER}")
+        warnings.append(f"There is no {_inis(too_coarse)}: steps of 10 µs are too coarse for this slice offset. {_LONGER}")
     if ghosts:
         strongest = max(ghosts.values(), key=lambda ghost: ghost.strength)
         warnings.append(
-            f"There is no {_inis(list(ghosts))}: its raster of 10 µs also excites {strongest}, "
+            f"There is no {_inis(list(ghosts))}: that format's steps of 10 µs also excite {strongest}, "
             f"where the maps carry signal. Use sub-pulses (--subpulse-us) {np.ceil(10 * depth) / 10:g} times as long."
         )
     return kept, warnings

@@ -15,6 +15,7 @@ from ptxdesign.jobs.destination import SIMULATION_FILES, check_destination, chec
 from ptxdesign.jobs.inputs import goal_of, load, scanner_of, site_of
 from ptxdesign.jobs.options import SIMULATE, Options
 from ptxdesign.jobs.provenance import describe_input, provenance
+from ptxdesign.jobs.stack_cautions import stack_playback_warnings
 from ptxdesign.pulse.playback import Playback, play
 from ptxdesign.pulse.request import Conditions
 from ptxdesign.pulse.scanner import Scanner
@@ -66,7 +67,7 @@ def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> 
             *loaded.warnings,
             *scanner_warnings(scanner),
             *_overruled(sources[0], site, options),
-            *playback_warnings(playback),
+            *(stack_playback_warnings(playback) if isinstance(playback, StackPlayback) else playback_warnings(playback)),
         ],
     )
     return replace(playback, usage=_against_stated_limits(playback.usage, site, options), record=record)

@@ -12,8 +12,7 @@ from outside import ppp, read_outside
 import cases
 from oracles import GAMMA
 from playing import SPOKES
-from ptxdesign import InputError, LimitError, Pulse, Scanner, design, load_pulse
-from ptxdesign.jobs.embedding import pulseq_events, pulseq_label_reset
+from ptxdesign import InputError, LimitError, Pulse, Scanner, design, load_pulse, pulseq_events, pulseq_label_reset
 
 SITE = Scanner(gradient_axes="PLS", channel_order=(2, 0, 3, 1), reference_volts=125)
 CASE = cases.head().moved((10, -15, 25), (8, -5, 4))

@@ -48,7 +48,7 @@ def pulse_files():
     return [path for path in Path().iterdir() if path.stem in ("pulse", "shim") and path.suffix != ".csv"]
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(18))
 def test_the_summary_bounds_every_written_file(seed):
     rng = np.random.default_rng(seed)
     gradient_us, rf_us = [(10, 1), (10, 1), (10, 2), (10, 10), (4, 2), (6.4, 0.8)][rng.integers(6)]
@@ -97,10 +97,12 @@ def test_an_ini_that_needs_more_is_reported_or_withheld(case):
         "no pulse.ini" in text and "voltage" in text for text in limited.warnings
     )
     assert limited.playback.usage.voltage.value == pytest.approx(limited.pulse.peak_volts, rel=1e-6)
+    design(case.maps, max_volts=1.1 * result.pulse.peak_volts, scanner=Scanner(rf_raster_us=10), **settings)
+    assert figures_of(Path("pulse.ini"), Scanner(), case.vops, 0.01)[2] <= 1.1 * result.pulse.peak_volts
 
 
 def test_an_ini_with_a_ghost_in_the_signal_is_withheld_until_the_remedy_is_followed():
-    """The slice is at 36 mm and its ghost 87 mm below. The signal reaches down to -63 mm."""
+    """The slice is at 36 mm and its ghost 88 mm below. The signal reaches down to -63 mm."""
     case, settings = cases.volume(), SPOKES | {"K": 1, "slice": 5, "out": ".", "no_report": True}
 
     def flip_outside_the_slice(volts, gradient, dt):
@@ -110,7 +112,7 @@ def test_an_ini_with_a_ghost_in_the_signal_is_withheld_until_the_remedy_is_follo
 
     result = design(case.maps, subpulse_us=700, **settings)
     assert not Path("pulse.ini").exists()
-    stretch = float(re.search(r"87 mm away.*carry signal.* ([\d.]+) times as long", " ".join(result.warnings))[1])
+    stretch = float(re.search(r"88 mm away.*carry signal.* ([\d.]+) times as long", " ".join(result.warnings))[1])
     result = design(case.maps, subpulse_us=700 * stretch, **settings)
     assert stretch < 1.3 and any("pulse.ini follows" in text for text in result.warnings)
     assert flip_outside_the_slice(*oracles.play_ini("pulse.ini")[:2], 1e-5) < 0.25

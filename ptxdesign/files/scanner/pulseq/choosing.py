@@ -21,8 +21,9 @@ def choose_blocks(sequence: Decoder) -> tuple[range, list[str]]:
     first = channels.index(most)
     readout = next((index for index in range(first, len(blocks)) if blocks[index]["adc"]), len(blocks))
     end = readout + 1 if readout == first else readout
-    pulses = _pulses(sequence, [index for index in range(first, end) if channels[index] == most], readout)
-    excitations = [pulse for pulse in pulses if sequence.rf(blocks[pulse[0]]).use in ("excitation", None)]
+    sounding = [index for index in range(first, end) if channels[index] == most]
+    pulses = _pulses(sequence, sounding, readout) if len(sounding) > 1 else [sounding]
+    excitations = [pulse for pulse in pulses if sequence.use(blocks[pulse[0]]) in ("excitation", None)]
     chosen = (excitations or pulses)[-1]
     end = next((index for index in range(chosen[-1] + 1, end) if channels[index]), end)
 
@@ -45,10 +46,8 @@ def _pulses(sequence: Decoder, sounding: list[int], readout: int) -> list[list[i
     """RF blocks in groups. A gap that is long, or could hold the whole readout, lies between two pulses."""
     blocks, first = sequence.blocks, sounding[0]
     starts = np.cumsum([0, *(sequence.duration(block) for block in blocks[first:readout])])
-    spans, uses = {}, {}
-    for index in sounding:
-        rf = sequence.rf(blocks[index])
-        spans[index], uses[index] = starts[index - first] + np.array(rf.span), rf.use
+    spans = {index: starts[index - first] + np.array(sequence.rf(blocks[index]).span) for index in sounding}
+    uses = {index: sequence.use(blocks[index]) for index in sounding}
     longest = _LONGEST_GAP
     if readout < len(blocks):
         longest = min(longest, starts[-1] + sequence.adc_end(blocks[readout]) - spans[sounding[-1]][1] - 1e-9)

@@ -30,10 +30,6 @@ class Rf:
         half = min(self.times[0], (self.times[1] - self.times[0]) / 2) if len(self.times) > 1 else self.times[0]
         return self.start + self.times[0] - half, self.start + self.times[-1] + half
 
-    @property
-    def use(self) -> str | None:
-        return next((use for use in USES if ord(use[0]) == self.row.get("use")), None)
-
     def offsets(self, larmor_mhz: float) -> tuple[float, float]:
         """In Hz and radians."""
         frequency, phase = (self.row[key] + larmor_mhz * self.row.get(f"{key}_ppm", 0) for key in ("freq", "phase"))
@@ -65,7 +61,7 @@ class Decoder:
         self.raster = self.tables.raster("GradientRasterTime", 1e-5)
         self.rf_raster = self.tables.raster("RadiofrequencyRasterTime", 1e-6)
         self._block_raster = self.tables.raster("BlockDurationRaster", 1e-5)
-        self._channels: dict[tuple[float, float], int] = {}
+        self._waveform_counts: dict[float, int] = {0: 1}
 
     @cached_property
     def blocks(self) -> list[Row]:
@@ -86,20 +82,29 @@ class Decoder:
         row = self.tables.row("ADC", block["adc"])
         return row["delay"] / 1e6 + row["count"] * row["dwell"] / 1e9
 
+    def use(self, block: Row) -> str | None:
+        """Of its RF, if that states one that we know."""
+        return next((use for use in USES if ord(use[0]) == self.tables.row("RF", block["rf"]).get("use")), None)
+
     def channels(self, block: Row) -> int:
         """0 for a block without RF."""
         if not block["rf"]:
             return 0
-        if (key := (block["rf"], block.get("extension", 0))) not in self._channels:
-            self._channels[key] = self.rf(block).hertz.shape[1]
-        return self._channels[key]
+        shim = self.tables.extension(block, "RF_SHIMS")
+        return self._waveforms(self.tables.row("RF", block["rf"])) if shim is None else len(shim) // 2
+
+    def _waveforms(self, row: Row) -> int:
+        """Those of an RF event lie end to end, and its time starts again for each."""
+        if (time_id := row.get("time_id", 0)) not in self._waveform_counts:
+            self._waveform_counts[time_id] = int((np.diff(self.tables.shape(time_id)) < 0).sum()) + 1
+        return self._waveform_counts[time_id]
 
     def rf(self, block: Row) -> Rf:
         row, shape = self.tables.row("RF", block["rf"]), self.tables.shape
         magnitude = shape(row["magnitude_id"])
         phase = shape(row["phase_id"]) if row["phase_id"] else np.zeros(len(magnitude))
         steps = shape(row["time_id"]) if row.get("time_id") else np.arange(len(magnitude)) + 0.5
-        channels = int((np.diff(steps) < 0).sum()) + 1
+        channels = self._waveforms(row)
         own = steps[: len(steps) // channels]
         if not 0 < len(magnitude) == len(phase) == len(steps) == channels * len(own):
             raise Damaged("the shapes of an RF event differ in length")

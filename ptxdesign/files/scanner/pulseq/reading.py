@@ -33,7 +33,7 @@ def parse_pulseq(text: str, scanner: Scanner | None, field_t: float | None) -> t
     larmor_mhz = GAMMA_HZ_PER_T * (field_t or 0) / 1e6
     hertz, gradient, dt = _sampled(sequence, blocks, events, larmor_mhz)
 
-    facts = sequence.tables.definitions | {"Use": events[0].use or "excitation"}
+    facts = sequence.tables.definitions | {"Use": sequence.use(blocks[0]) or "excitation"}
     if "HzPerVolt" not in facts:
         facts["Amplitudes"] = "nominal"
     pulse = from_scanner(hertz / float(facts.get("HzPerVolt", 1)), gradient / HZ_PER_MT, dt, facts, scanner)

@@ -13,7 +13,7 @@ from ptxdesign.sizes import MAX_ARRAY_VALUES
 
 Row = dict[str, float]
 
-_HEADING = re.compile(r"^[ \t]*(?:\[(\w+)\]|extension[ \t]+(\w+)[ \t]+(\d+))[ \t]*$", re.MULTILINE)
+_HEADING = re.compile(r"\n[ \t]*(?:\[(\w+)\]|extension[ \t]+(\w+)[ \t]+(\d+))[ \t]*(?![^\n])")
 # The columns after the id, each from the minor version that brought them.
 _COLUMNS = {
     "BLOCKS": {2: "wait rf x y z adc", 3: "wait rf x y z adc extension", 4: "duration rf x y z adc extension"},
@@ -39,7 +39,7 @@ class Tables:
     """Use it inside `reading`. Times are as stored. A row's `use` is the code of its letter."""
 
     def __init__(self, text: str) -> None:
-        _, *parts = _HEADING.split(re.sub(r"(?m)^[ \t]*#.*", "", text))
+        _, *parts = _HEADING.split("\n" + re.sub("#.*", "", text))
         self._bodies: dict[str, str] = {}
         self._extension_names: dict[int, str] = {}
         for section, extension, number, body in zip(*[iter(parts)] * 4, strict=True):

@@ -184,7 +184,9 @@ def _without_ghosts(
             kept[stem] = _parsed(parse_ini, ini_text(pulse, scanner), None)
     warnings = []
     if too_coarse:
-        warnings.append(f"There is no {_inis(too_coarse)}: steps of 10 µs are too coarse for this slice offset. {_LONGER}")
+        warnings.append(
+            f"There is no {_inis(too_coarse)}: steps of 10 µs are too coarse for this slice offset. {_LONGER}"
+        )
     if ghosts:
         strongest = max(ghosts.values(), key=lambda ghost: ghost.strength)
         warnings.append(

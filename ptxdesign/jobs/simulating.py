@@ -67,7 +67,11 @@ def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> 
             *loaded.warnings,
             *scanner_warnings(scanner),
             *_overruled(sources[0], site, options),
-            *(stack_playback_warnings(playback) if isinstance(playback, StackPlayback) else playback_warnings(playback)),
+            *(
+                stack_playback_warnings(playback)
+                if isinstance(playback, StackPlayback)
+                else playback_warnings(playback)
+            ),
         ],
     )
     return replace(playback, usage=_against_stated_limits(playback.usage, site, options), record=record)

@@ -58,7 +58,7 @@ def _sampled(
         own = slice(bounds[number], bounds[number + 1])
         middles = (np.arange(own.start, own.stop) + 0.5) * dt - starts[number]
         if number in events:
-            if events[number].span[1] > starts[number + 1] - starts[number] + dt / 2:
+            if events[number].start + events[number].times[-1] > starts[number + 1] - starts[number] + dt / 2:
                 raise ValueError("an RF event outlasts its block")
             hertz[own] = events[number].at(middles, larmor_mhz)
         if len(middles):

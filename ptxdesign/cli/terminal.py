@@ -70,7 +70,8 @@ def show(record: Record, lines: Iterable[tuple[str, object]]) -> None:
 
 
 def show_family(designs: Sequence[Any], folder: object) -> None:
-    doubts = list(dict.fromkeys(warning for design in designs for warning in design.warnings))
+    shared = [warning for warning in designs[0].warnings if all(warning in other.warnings for other in designs)]
+    doubts = shared + [f"Ridge {d.ridge:g}: {text}" for d in designs for text in d.warnings if text not in shared]
     rows = [(design.solver, _family_row(design)) for design in designs]
     show(Record(notes=designs[0].record.notes, warnings=doubts), [*rows, ("Wrote", folder)])
 

@@ -3,7 +3,6 @@
 import glob
 import os
 from collections.abc import Iterable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
 from ptxdesign.errors import require_choice
@@ -38,13 +37,11 @@ def input_paths(options: Options, *also_read: object) -> list[Path]:
 
 
 def paths_of(sources: Iterable[object]) -> list[Path]:
-    """FILE:NAME counts as FILE, a pattern as its matches, and a folder as its pulses. Arrays have no path."""
+    """FILE:NAME counts as FILE, and a pattern as all that it matches. Arrays and objects have no path."""
     paths = []
     for source in sources:
         for one in source if isinstance(source, list | tuple) else [source]:
             if isinstance(one, str | os.PathLike):
                 path, _ = split_source(one)
                 paths += [path, *map(Path, glob.glob(os.fspath(path)))]  # noqa: PTH207  (it may be absolute)
-                with suppress(OSError, ValueError):
-                    paths += path.glob("pulse*.npz")
     return paths

@@ -18,8 +18,9 @@ from ptxdesign.placement.fit import Placement
 from ptxdesign.placement.on_grid import grid_problem
 from ptxdesign.placement.outcome import Design, describe
 from ptxdesign.placement.problem import DesignProblem
+from ptxdesign.report.channels import plot_channels
 from ptxdesign.report.comparison import plot_side_by_side
-from ptxdesign.report.images import plot_channels, views_of
+from ptxdesign.report.images import views_of
 from ptxdesign.report.style import set_aspect, styled
 from ptxdesign.report.views import Layer
 from ptxdesign.runtime import one_blas_thread

@@ -1,10 +1,9 @@
-"""Maps of the excitation and the coil channels."""
+"""Maps of the excitation."""
 
 import numpy as np
 from matplotlib.figure import FigureBase
 from matplotlib.image import AxesImage
 
-from ptxdesign.physics.subject import Subject
 from ptxdesign.placement.outcome import Design, Pattern
 from ptxdesign.pulse.outcome import SiteDesign
 from ptxdesign.report.style import is_narrow, letter_panels, new_figure, set_aspect, styled
@@ -81,27 +80,3 @@ def three_views(views: Views, layer: Layer, row: np.ndarray, narrow: bool) -> Ax
                 axis.set_label_text(axis.get_label_text(), fontsize=6)
                 axis.labelpad = 0
     return image
-
-
-@styled()
-def plot_channels(subject: Subject, figure: FigureBase | None = None, *, units: str | None = None) -> FigureBase:
-    """Each channel's magnitude above its phase. Of a volume, the middle axial slice."""
-    figure, views = figure or new_figure(), Views(subject.grid, subject.mask, np.ones(subject.M))
-    columns, normal = min(subject.P, 4 if subject.P <= 8 or is_narrow(figure) else 8), views.normals[0]
-    rows = -(-subject.P // columns)
-    set_aspect(figure, 0.06 + 2 * rows / max(columns, 3) * (0.12 + 0.72 * views.aspect(normal)))
-    cells = figure.subplots(2 * rows, columns, sharex=True, sharey=True, squeeze=False).reshape(2, -1)
-    limits = 0, float(np.percentile(np.abs(subject.profiles), 99.9))
-    magnitudes = [
-        Layer("", np.abs(p), f"|B1+| ({units or 'as stored'})", "viridis", limits) for p in subject.profiles.T
-    ]
-    for layers, block in zip((magnitudes, [Layer.phase("", p, 0) for p in subject.profiles.T]), cells, strict=True):
-        for channel, (layer, axes) in enumerate(zip(layers, block, strict=False)):
-            image = views.draw(axes, layer, normal)
-            axes.set_title(f"channel {channel}", fontsize=7)
-            axes.label_outer()
-        for axes in block[subject.P :]:
-            axes.set_axis_off()
-        layers[0].colour_bar(image, block, shrink=0.8)
-    figure.suptitle(views.position(normal))
-    return figure

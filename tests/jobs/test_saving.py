@@ -150,6 +150,7 @@ def test_a_design_is_not_opened_with_another_pulse(released):
         load_design(released)
 
 
-@pytest.mark.parametrize("start", ["old/pulse.npz", "old"])
-def test_a_pulse_is_not_replaced_by_the_one_that_starts_from_it(files, run, released, start):
-    assert "is an input" in run(QUICK, PULSE, "--start", start, "--out old", status=2).stderr
+def test_a_pulse_is_not_replaced_by_the_one_that_starts_from_it(files, run, released):
+    assert (
+        "is an input" in run("design --coils maps.nii --b1-units nT/V --start old/pulse.npz --out old", status=2).stderr
+    )

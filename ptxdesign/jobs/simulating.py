@@ -40,7 +40,7 @@ def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> 
     read = [_as_played(each, site, scanner.reference_volts, options) for each in sources]
     pulses = [pulse for pulse, _ in read]
     with one_blas_thread():
-        loaded = load(options)
+        loaded = load(options, plays=True)
         # Delays are given along the scanner's axes, which the pulse may be alone in knowing.
         frame = replace(scanner, gradient_axes=(site or Scanner.from_table({})).over(pulses[0].site).gradient_axes)
         conditions = Conditions(scanner=frame, b1_units=loaded.b1_units, tr_ms=options.tr_ms)
@@ -57,7 +57,7 @@ def run_simulation(source: Pulse | str | os.PathLike[str], options: Options) -> 
             "The pulse states no flip angle, so the error is about the one that fits best (or give --flip-deg)."
         )
     made = provenance(options)
-    played = [describe_input("pulse", each.rf if isinstance(each, Pulse) else each) for each in sources]
+    played = [describe_input("pulse", each) for each in sources]
     record = replace(
         made,
         settings={name: value for name, value in made.settings.items() if name in SIMULATE},

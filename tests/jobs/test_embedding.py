@@ -124,10 +124,15 @@ def test_the_offset_of_a_refocusing_pulse_is_what_pulseq_computes():
     assert_allclose(np.asarray(sequence.calculate_kspace()[0])[:, 0], pulse.kspace_offset, atol=1e-3)
 
 
-def test_a_released_folder_finds_its_scanner_in_the_design():
-    folder = cases.ROOT / "tests" / "fixtures" / "version-1"
-    events = pulseq_events(folder, system(max_grad=80, max_slew=200), reference_volts=100)
-    assert np.abs(events[0].signal).max() == pytest.approx(5 * load_pulse(folder / "pulse.npz").peak_volts, rel=1e-9)
+def test_a_pulse_saved_without_its_frame_finds_it_in_the_design(made):
+    result, folder = made
+    Path("design.npz").write_bytes((folder / "design.npz").read_bytes())
+    saved = np.load(folder / "pulse.npz")
+    np.savez(
+        "pulse.npz", **{key: saved[key] for key in saved if key not in ("gradient_axes", "channel_order", "centre")}
+    )
+    sequence = reread(pulseq_events("pulse.npz", system()))
+    assert_allclose(transverse(sequence, result.pulse.duration, result.pulse.dt), expected_mxy(result), atol=2e-5)
 
 
 def test_refusals(made):

@@ -1,0 +1,54 @@
+from typing import Annotated
+
+import typer
+
+from ptxdesign.cli.flags import with_options
+from ptxdesign.cli.terminal import say, show, working
+from ptxdesign.errors import InputError, LimitError
+from ptxdesign.jobs.options import CALIBRATE, INPUT, Options
+
+_PULSE = typer.Argument(help="The file that was played: .seq, .ini or .npz. Left out: design a test pulse.")
+_MEASURED = typer.Option(
+    metavar="FILE",
+    rich_help_panel=INPUT,
+    help="The pulse's measured flip-angle map, in degrees. Left out: the pulse is taken to be even.",
+)
+
+
+@with_options(CALIBRATE)
+def command(
+    options: Options, pulse: Annotated[str | None, _PULSE] = None, measured: Annotated[str | None, _MEASURED] = None
+) -> None:
+    """Find a site's axes, channel order, phase sign and scale, or design the test pulse that shows them."""
+    if pulse is not None:
+        _calibrate(pulse, measured, options)
+    elif measured is None:
+        _design_test_pulse(options)
+    else:
+        raise InputError("--measured needs the pulse that was played. Give its file first: calibrate PULSE --coils ...")
+
+
+def _calibrate(pulse: str, measured: str | None, options: Options) -> None:
+    from ptxdesign.jobs.calibrating import run_calibration, save_calibration
+    from ptxdesign.report.calibration_verdict import calibration_lines, shortfall
+
+    with working():
+        found = run_calibration(pulse, measured, options)
+        folder = save_calibration(found, options)
+    show(found.record, calibration_lines(found))
+    say(
+        f"Wrote     {folder / 'scanner.toml'}" if found.finds_something else f"Wrote     {folder}, with no scanner.toml"
+    )
+    if reason := shortfall(found):
+        raise LimitError(reason)
+
+
+def _design_test_pulse(options: Options) -> None:
+    from ptxdesign.jobs.calibrating import run_probe, save_probe
+    from ptxdesign.report.calibration_verdict import probe_lines
+
+    with working():
+        probe = run_probe(options)
+        folder = save_probe(probe, options)
+    show(probe.record, probe_lines(probe))
+    say(f"Wrote     {folder}")

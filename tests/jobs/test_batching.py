@@ -13,6 +13,7 @@ import pytest
 
 import cases
 import ptxdesign
+from playing import POINTS
 from ptxdesign import InputError, batch
 from ptxdesign.files.results.tables import write_table
 from ptxdesign.jobs.options import FIELDS, Options
@@ -204,3 +205,25 @@ def test_a_scheduler_without_workers_is_reported_and_waited_for(caplog, monkeypa
         assert dict(run_tasks(abs, {"a": -2}, None, cluster.scheduler_address)) == {"a": 2}
         starter.join()
     assert caplog.text.count("has no workers") == 1
+
+
+def test_a_manifest_takes_patterns_stacks_and_stored_pulses_from_its_own_folder(tmp_path):
+    (home := tmp_path / "study [1]").mkdir()
+    head = cases.volume()
+    for channel in range(4):
+        cases.nifti(home / f"tx{channel}.nii", head.values[..., channel], head.affine)
+    cases.nifti(home / "maps.nii", head.values, head.affine)
+    ptxdesign.design(head.maps, K=2, solver="mp", **POINTS, out=home / "first", no_report=True)
+    (home / "m.csv").write_text(
+        "coils;K;solver;pulse;flip_deg;b1_units;slice_mm;slices;start;gradient_delay_us\n"
+        "tx*.nii;2;mp;kt-points;5;nT/V\n"
+        "maps.nii;1;mp;spokes;5;nT/V;8;3-4;;1,5\n"
+        "maps.nii;;;;;nT/V;;;first/pulse.npz\n"
+    )
+    rows = batch(home / "m.csv", workers=1, no_report=True)
+    assert [row["status"] for row in rows] == ["done"] * 3, rows
+    first, stack = ptxdesign.load_design(home / "first"), ptxdesign.load_design(home / "m-results" / rows[1]["folder"])
+    assert rows[0]["played_nrmse"] == pytest.approx(first.playback.nrmse, rel=1e-4)
+    assert len(stack.pulses) == 2 and stack.scanner.gradient_delay_us == 1.5
+    assert rows[2]["played_nrmse"] <= first.playback.nrmse < rows[2]["baseline_nrmse"]
+    assert batch(home / "m.csv", no_report=True) == rows

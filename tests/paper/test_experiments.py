@@ -37,4 +37,4 @@ def test_a_run_resumes_and_writes_three_formats(files):
     (files / "maps.nii").unlink()
     assert run.results(solver_run, [task], "") == [first]
     run.save("errors", first["errors"], figures.curves(first["errors"], "K", "error_l2"))
-    assert {path.name for path in Path("out").iterdir()} == {"cache", "errors.csv", "errors.pdf", "errors.png"}
+    assert {path.name for path in Path("out").glob("[!.]*")} == {"cache", "errors.csv", "errors.pdf", "errors.png"}

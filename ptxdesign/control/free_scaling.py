@@ -35,10 +35,6 @@ class Scaling:
         self._scales[:, : 2 * P] = 1 / np.hypot(1, turning * _SMOOTHING_STEPS)
         self._scales[:, 2 * P :] = 1 / np.hypot(by_k, by_slew)
 
-    @property
-    def unknowns(self) -> int:
-        return self._scales.size
-
     def knots(self, x: np.ndarray) -> Knots:
         values = _sines(self._scales * x.reshape(self._scales.shape))
         return Knots(np.ascontiguousarray(values[:, :-3]).view(np.complex64) @ self._whitener, values[:, -3:])

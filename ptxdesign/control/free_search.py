@@ -5,6 +5,7 @@ Effort is counted in iterations and never by the clock, so the result is repeata
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from ptxdesign.control.lbfgs import Lbfgs
 from ptxdesign.control.pool import Pool
 from ptxdesign.control.waveform_model import BlochWaveform
 from ptxdesign.linalg import energy
+from ptxdesign.physics.parallel import side_by_side
 from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse.builder import LEAST_UNLIMITED_RIDGE
 from ptxdesign.pulse.refusals import Unlimited
@@ -60,6 +62,7 @@ class _Runner:
     x: np.ndarray
     limits: FreeLimits
     optimiser: Lbfgs
+    pool: Pool
     ridge: float
     score: float = np.inf
 
@@ -81,9 +84,9 @@ class FreeSearch:
             stages = tuple(stage._replace(rounds=round(stage.rounds * more)) for stage in _ADAPTATION)
         for stage in tracked(stages, "Bloch design", len(stages)):
             field = field[: stage.places]
-            for runner in field:
-                self._rounds(runner, stage)
+            side_by_side(partial(self._rounds, stage=stage), field)
             field.sort(key=lambda runner: runner.score)
+        self._pool = field[0].pool
         return self._limits.obeyed(self._scaling.knots(field[0].x))
 
     def energy(self, knots: Knots) -> float:
@@ -105,7 +108,8 @@ class FreeSearch:
 
     def _runner(self, start: Knots, ridge: float, rf_limits: bool = True) -> _Runner:
         limits = FreeLimits(self._timeline, self._request, self._problem.subjects, of_rf=rf_limits)
-        return _Runner(self._scaling.unknowns_of(limits.obeyed(start)), limits, Lbfgs(self._scaling.unknowns), ridge)
+        x = self._scaling.unknowns_of(limits.obeyed(start))
+        return _Runner(x, limits, Lbfgs(len(x)), self._pool.fork(), ridge)
 
     def _stepping(self, stage: _Stage) -> Stepping:
         timeline = self._timeline
@@ -114,7 +118,7 @@ class FreeSearch:
         return Stepping(self._timeline, rasters, self._request.scanner.gradient_lags)
 
     def _rounds(self, runner: _Runner, stage: _Stage) -> None:
-        pool, scaling, stepping = self._pool, self._scaling, self._stepping(stage)
+        pool, whole, scaling, stepping = runner.pool, self._whole, self._scaling, self._stepping(stage)
         sign, price = self._request.scanner.sign, float(runner.ridge * self._energy_a_volt)
 
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -128,11 +132,13 @@ class FreeSearch:
             knots = scaling.knots(runner.x)
             if pool.follows_timing and (number % _RETIMING_ROUNDS == 0 or not stage.step_us):
                 pool.retime(self._timeline.pulse(knots, self._request))
-                self._whole = BlochWaveform(pool.spins, sign)
-            costs = self._whole.played(stepping.steps(knots))[0]
+                whole = BlochWaveform(pool.spins, sign)
+            costs = whole.played(stepping.steps(knots))[0]
+            if stage.places == 1:
+                pool.press_holes(costs)
             runner.limits.reprice(knots, costs.sum() + price * energy(knots.rf))
             sample = BlochWaveform(pool.draw(stage.spins, costs), sign)
             runner.x = runner.optimiser.minimise(objective, runner.x, stage.iterations)
         if stage.places > 1:
             knots = runner.limits.obeyed(scaling.knots(runner.x))
-            runner.score = pool.score(self._whole.played(stepping.steps(knots))[0]) + price * energy(knots.rf)
+            runner.score = pool.score(whole.played(stepping.steps(knots))[0]) + price * energy(knots.rf)

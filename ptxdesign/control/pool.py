@@ -4,6 +4,7 @@ A search that keeps to one subset learns its gaps. So each round draws again, mo
 """
 
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import replace
 
 import numpy as np
@@ -18,8 +19,10 @@ from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.waveform import Pulse
 
 # More spins than this tell a design nothing new, and cost memory.
-_LARGEST_POOL = 130_000
+_LARGEST_POOL = 75_000
 _TIMING_VOXELS = 1024
+# An error of this share of the wanted angle is nearly a hole. If few spins have it, they can be helped at little cost.
+_NEARLY_A_HOLE, _FEW_SPINS, _HARDEST_PRESS = 0.45, 0.003, 64.0
 
 
 class Pool:
@@ -51,7 +54,20 @@ class Pool:
         self._forgiven = (self.spins.frequency if centred else offsets) * (self.spins.phase != FREE_PHASE)
         self._weights = np.array([variant.weight for variant in variants])
         self._in_band = np.array([bool(request.bandwidth_hz and variant.scale) for variant in variants])
-        self._boosts = np.ones(len(variants))
+        self._boosts, self._press = np.ones(len(variants)), 1.0
+
+    def fork(self) -> "Pool":
+        """A copy with draws, balance and timing of its own, for one runner of a race."""
+        twin = copy(self)
+        twin.rng, twin._boosts = self.rng.spawn(1)[0], self._boosts.copy()
+        return twin
+
+    def press_holes(self, costs: np.ndarray) -> None:
+        """Count the worst spins more from now on, if a few are far off."""
+        wanted = np.abs(self.spins.target)
+        far_off = (costs > self.spins.weight * (_NEARLY_A_HOLE * wanted) ** 2) & (wanted >= wanted.max() / 2)
+        if 0 < far_off.sum() <= max(2, _FEW_SPINS * len(wanted)):
+            self._press = min(_HARDEST_PRESS, 3 * self._press)
 
     @property
     def follows_timing(self) -> bool:
@@ -76,7 +92,7 @@ class Pool:
         return float(costs @ (1 + self._harshness(costs) * costs / self.spins.weight))
 
     def _harshness(self, costs: np.ndarray) -> float:
-        return float(self.spins.weight.sum() / (self._outlier**2 * (costs.sum() + 1e-10)))
+        return float(self._press * self.spins.weight.sum() / (self._outlier**2 * (costs.sum() + 1e-10)))
 
     def _balance(self, costs: np.ndarray) -> None:
         """A band is as good as its worst frequency, so weight moves to those with more error."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ptxdesign.control.spins import Spins, tiled, untiled
-from ptxdesign.linalg import energy, lower_outer
+from ptxdesign.linalg import energy
 from ptxdesign.physics.misfit import FLIP, FREE_PHASE, PHASE, SIDEWAYS
 from ptxdesign.physics.rotations import TILE
 from ptxdesign.physics.sweeps import sweep_train
@@ -17,7 +17,12 @@ from ptxdesign.pulse.small_tip import SmallTipTrain
 _STEPS_A_CYCLE = 12
 # The pole at 180° bends the cost enough to matter where more than this is wanted, in radians.
 _NEAR_THE_POLE = 2.2
-_CURVATURE_SPINS_AN_UNKNOWN = 6
+_CURVATURE_SPINS_AN_UNKNOWN = 10
+
+
+def residuals_for(spins: Spins) -> list[int]:
+    near_the_pole = bool(np.abs(spins.target).max() > _NEAR_THE_POLE)
+    return [FLIP] + [SIDEWAYS] * near_the_pole + [PHASE] * (spins.phase != FREE_PHASE)
 
 
 @dataclass
@@ -70,8 +75,7 @@ class BlochTrain:
 
     def derivatives(self, point: TrainPoint, move: bool) -> tuple[np.ndarray, np.ndarray]:
         spins, size = self.spins, 2 * point.weights.size
-        rows = [FLIP] + [SIDEWAYS] * bool(np.abs(spins.target).max() > _NEAR_THE_POLE)
-        rows += [PHASE] * (spins.phase != FREE_PHASE)
+        rows = residuals_for(spins)
         _, residuals, slopes = self._swept(point.areas, point.turns, rows)
         residuals, slopes = untiled(residuals, spins.M), untiled(slopes.reshape(*slopes.shape[:3], 3, TILE), spins.M)
         # A location adds to the turn after its sub-pulse, and takes from the one before.
@@ -101,8 +105,8 @@ class BlochTrain:
                 columns[:, 0], columns[:, 1] = real * by_x + imag * by_y, real * by_y - imag * by_x
             if unknowns > 2 * K * P:
                 np.multiply(slope[:, 2, None], coordinates, out=jacobian[2 * K * P :].reshape(K, -1, count))
-            hessian += lower_outer(jacobian, 2 * self.spins.M / count)
-        return hessian
+            hessian += jacobian @ jacobian.T  # NumPy's product lets other threads run, and SciPy's does not
+        return hessian * (2 * self.spins.M / count)
 
     def _swept(self, areas: np.ndarray, turns: np.ndarray, rows: list[int]) -> tuple[np.ndarray, ...]:
         spins, (count, K, _) = self.spins, areas.shape

@@ -1,13 +1,15 @@
-"""Finishes a train on the Bloch equation: a race among small-tip starts, then a long descent of the winner."""
+"""Finishes a train on the Bloch equation: small-tip starts race, the winner breeds, and the best is polished."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ptxdesign.control.pool import Pool
-from ptxdesign.control.train_model import BlochTrain
+from ptxdesign.control.train_model import BlochTrain, residuals_for
 from ptxdesign.linalg import energy
+from ptxdesign.physics.parallel import side_by_side
 from ptxdesign.placement.descent import Model, descend
 from ptxdesign.placement.fit import Placement
 from ptxdesign.placement.phase_only import EqualAmplitudes
@@ -18,36 +20,54 @@ from ptxdesign.pulse.timed_search import ending_at_zero
 from ptxdesign.runtime import tracked
 
 # A train has few unknowns to spend on its worst voxels, so only gross outliers are pressed.
-OUTLIER = 25.0
+OUTLIER = 50.0
 
 
 class _Stage(NamedTuple):
-    """`places` placements each get `rounds` draws of `spins` spins an unknown, with `iterations` on each draw."""
+    """`rounds` draws of `spins` spins an unknown, with `iterations` on each draw."""
 
-    places: int
     rounds: int
     spins: int
     iterations: int
 
 
-_RACE = (_Stage(6, 2, 5, 12), _Stage(2, 3, 8, 12), _Stage(1, 5, 14, 12), _Stage(1, 2, 30, 10))
-_ADAPTATION = (_Stage(1, 3, 8, 10), _Stage(1, 1, 24, 8))
-_FEWEST_SPINS = 800
-# Past this many unknowns, an iteration is so dear that there are fewer of them.
-_MANY_UNKNOWNS = 400
+_HEAT, _POLISH, _LAST = _Stage(1, 20, 12), _Stage(4, 40, 10), _Stage(1, 100, 8)
+_STARTERS = 4
+# A fixed number of mutants a generation, so that the result does not depend on the cores.
+_LITTER, _MOST_GENERATIONS = 2, 9
+# A mutant this much worse than its parent after one heat seldom overtakes it.
+_HOPELESS = 1.3
+# An iteration costs about unknowns³ for each residual. This much of that buys the generations.
+_EFFORT = 1.4e8
+_FEWEST_UNKNOWNS = 80
+
+
+class _Runner(NamedTuple):
+    """The placement's value is its pool's score."""
+
+    placement: Placement
+    pool: Pool
 
 
 class TrainSearch:
     def __init__(self, plan: SmallTipTrain, pool: Pool) -> None:
         self._plan, self._pool, self._goal = plan, pool, plan.problem.goal
-        self._whole = BlochTrain(plan, pool.spins)
 
     def run(self, starts: Sequence[Placement], *, adapting: bool = False) -> Placement:
-        field, stages = list(starts), _ADAPTATION if adapting else _RACE
-        for stage in tracked(stages, "Bloch design", len(stages)):
-            field = sorted((self._rounds(start, stage) for start in field[: stage.places]), key=lambda p: p.value)
+        affordable = _EFFORT / (_unknowns(starts[0]) ** 3 * len(residuals_for(self._pool.spins)))
+        field = [_Runner(start, self._pool.fork()) for start in starts[: _STARTERS if affordable > 1 else 2]]
+        best = min(side_by_side(lambda runner: self._rounds(runner, _HEAT._replace(rounds=2)), field), key=_score)
+        can_breed = not adapting and self._goal.solver == "refined" and len(best.placement.k) > 1
+        generations = min(_MOST_GENERATIONS, int(affordable)) * can_breed
+        for _ in tracked(range(generations), "Bloch design", generations):
+            litter = [_Runner(self._mutant(best.placement), best.pool.fork()) for _ in range(_LITTER)]
+            best = min([best, *side_by_side(partial(self._heats, _score(best)), litter)], key=_score)
+        best = self._rounds(best, _POLISH._replace(rounds=2) if adapting or affordable < 1 else _POLISH, press=True)
+        best = self._rounds(best, _LAST)
         # Moving changed the blips, so the last word goes to the weights, on the final timing.
-        return self._rounds(self._ending_at_zero(field[0]), stages[-1]._replace(rounds=1, iterations=4), move=False)
+        best = best._replace(placement=self._ending_at_zero(best.placement))
+        placement, self._pool = self._rounds(best, _LAST._replace(iterations=3), move=False)
+        return placement
 
     def excitations(self, placement: Placement) -> np.ndarray:
         """At every voxel, in the target's units."""
@@ -57,29 +77,49 @@ class TrainSearch:
 
     def unlimited(self, limited: Placement) -> Unlimited:
         plan, spins = self._plan, self._pool.spins
-        here = self._whole.at(limited.k, limited.weights)
-        sample = self._pool.draw(self._count(limited, _RACE[1]), here.costs)
+        here = BlochTrain(plan, spins).at(limited.k, limited.weights)
+        sample = self._pool.draw(_HEAT.spins * _unknowns(limited), here.costs)
         model = BlochTrain(plan, sample, ridge=max(plan.fit.ridge, LEAST_UNLIMITED_RIDGE))
-        free = descend(self._held(model, limited=False), limited, 20, move=self._moves(limited), tol=1e-3)
-        figures = (spins.figures(point.quaternions) for point in (here, self._whole.at(free.k, free.weights)))
-        return Unlimited(next(figures), next(figures), plan.pulse(*plan.problem.in_world(free)))
+        free = descend(self._held(model, limited=False), limited, _HEAT.iterations, move=self._moves(limited), tol=1e-3)
+        there = BlochTrain(plan, spins).at(free.k, free.weights)
+        pulse = plan.pulse(*plan.problem.in_world(free))
+        return Unlimited(spins.figures(here.quaternions), spins.figures(there.quaternions), pulse)
 
-    def _rounds(self, placement: Placement, stage: _Stage, move: bool = True) -> Placement:
-        plan, pool = self._plan, self._pool
-        thrift = min(1.0, _MANY_UNKNOWNS / (2 * placement.weights.size + placement.k.size))
-        for _ in range(max(1, round(stage.rounds * thrift))):
+    def _heats(self, to_beat: float, runner: _Runner) -> _Runner:
+        runner = self._rounds(runner, _HEAT)
+        return runner if _score(runner) > _HOPELESS * to_beat else self._rounds(runner, _HEAT)
+
+    def _rounds(self, runner: _Runner, stage: _Stage, *, move: bool = True, press: bool = False) -> _Runner:
+        plan, (placement, pool) = self._plan, runner
+        move = move and self._moves(placement)
+        for _ in range(stage.rounds):
             if pool.follows_timing:
                 pool.retime(plan.pulse(*plan.problem.in_world(placement)))
-                self._whole = BlochTrain(plan, pool.spins)
-            costs = self._whole.at(placement.k, placement.weights).costs
-            model = self._held(BlochTrain(plan, pool.draw(self._count(placement, stage), costs)))
-            moving = move and self._moves(placement)
-            placement = descend(model, placement, stage.iterations, caps=plan.caps, move=moving, tol=1e-4)
-        costs = self._whole.at(placement.k, placement.weights).costs
-        return placement._replace(value=pool.score(costs) + plan.fit.ridge * energy(placement.weights))
+            costs = BlochTrain(plan, pool.spins).at(placement.k, placement.weights).costs
+            if press:
+                pool.press_holes(costs)
+            model = self._held(BlochTrain(plan, pool.draw(stage.spins * _unknowns(placement), costs)))
+            placement = descend(model, placement, stage.iterations, caps=plan.caps, move=move, tol=1e-4)
+        costs = BlochTrain(plan, pool.spins).at(placement.k, placement.weights).costs
+        return _Runner(placement._replace(value=pool.score(costs) + plan.fit.ridge * energy(placement.weights)), pool)
 
-    def _count(self, placement: Placement, stage: _Stage) -> int:
-        return stage.spins * max(2 * placement.weights.size + placement.k.size, _FEWEST_SPINS // _RACE[0].spins)
+    def _mutant(self, parent: Placement) -> Placement:
+        """Two neighbours exchanged, all locations shaken, or a weak sub-pulse given up to split a strong one."""
+        k, weights, rng, unit = parent.k.copy(), parent.weights.copy(), self._pool.rng, self._plan.fit.k_unit
+        K, kind = len(k), rng.random()
+        if kind < 0.5:
+            pair = rng.integers(K - 1) + np.arange(2)
+            k[pair], weights[pair] = k[pair[::-1]], weights[pair[::-1]]
+        elif kind < 0.75:
+            k += 0.5 * unit * rng.normal(size=k.shape)
+        else:
+            weak, *_, strong = np.argsort(np.linalg.norm(weights, axis=1) * rng.random(K))
+            k[strong] += (apart := 0.3 * unit * rng.normal(size=k.shape[1]))
+            weights[strong] /= 2
+            k[weak], weights[weak] = k[strong] - 2 * apart, weights[strong]
+            order = np.argsort(np.where(np.arange(K) == weak, strong + 0.5, np.arange(K)))
+            k, weights = k[order], weights[order]
+        return Placement(k.clip(-self._plan.fit.extent, self._plan.fit.extent), weights, np.inf)
 
     def _held(self, model: BlochTrain, limited: bool = True) -> Model:
         return EqualAmplitudes(model, self._plan.caps if limited else None) if self._goal.phase_only else model
@@ -92,3 +132,11 @@ class TrainSearch:
         if not (self._goal.magnitude and self._goal.solver == "refined"):
             return placement
         return placement._replace(k=ending_at_zero(placement.k, self._plan.fit.extent))
+
+
+def _unknowns(placement: Placement) -> int:
+    return max(2 * placement.weights.size + placement.k.size, _FEWEST_UNKNOWNS)
+
+
+def _score(runner: _Runner) -> float:
+    return runner.placement.value

@@ -1,18 +1,26 @@
-"""Shares the tiles of a sweep among the cores, so that the sum is the same on any number of them."""
+"""Shares work among the cores, so that the result is the same on any number of them."""
 
 import os
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from typing import TypeVar
 
 import numba
 
 # The work is always cut into this many lots, and their results are added in order.
 LOTS = 8
 
+Item = TypeVar("Item")
+Done = TypeVar("Done")
+_this_thread = threading.local()
+
 
 def thread_count() -> int:
     """Numba's own setting, NUMBA_NUM_THREADS, which is one a core unless it is set."""
+    if hasattr(_this_thread, "is_one_of_many"):
+        return 1
     return min(LOTS, int(vars(numba.config)["NUMBA_NUM_THREADS"]))
 
 
@@ -20,6 +28,15 @@ def thread_count() -> int:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One a process, since threads do not survive a fork."""
     return ThreadPoolExecutor(LOTS - 1, thread_name_prefix="ptxdesign")
+
+
+def side_by_side(work: Callable[[Item], Done], items: Sequence[Item]) -> list[Done]:
+    """`work` on each item, in order. The items must share nothing that it changes."""
+    threads = min(thread_count(), len(items))
+    if threads < 2:
+        return [work(item) for item in items]
+    with ThreadPoolExecutor(threads, initializer=setattr, initargs=(_this_thread, "is_one_of_many", True)) as pool:
+        return list(pool.map(work, items))
 
 
 def in_lots(work: Callable[[int, int], None]) -> None:

@@ -7,10 +7,10 @@ import numpy as np
 import pypulseq as pp
 import pytest
 from numpy.testing import assert_allclose
-from outside import ppp, read_outside
 
 import cases
 from oracles import GAMMA
+from outside import ppp, read_outside
 from playing import SPOKES
 from ptxdesign import InputError, LimitError, Pulse, Scanner, design, load_pulse, pulseq_events, pulseq_label_reset
 

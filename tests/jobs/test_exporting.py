@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from outside import ppp, read_outside
 
 import cases
 import oracles
+from outside import ppp, read_outside
 from playing import POINTS, SPOKES
 from ptxdesign import InputError, LimitError, Scanner, design, simulate
 

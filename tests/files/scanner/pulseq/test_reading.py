@@ -6,11 +6,11 @@ import numpy as np
 import pypulseq as pp
 import pytest
 from numpy.testing import assert_allclose
-from outside import ppp, read_outside
 from scipy.spatial.transform import Rotation
 
 import cases
 from oracles import GAMMA
+from outside import ppp, read_outside
 from ptxdesign import InputError, load_pulse, physics, simulate
 from ptxdesign.files.pulses import read_pulse
 

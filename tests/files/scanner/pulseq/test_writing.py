@@ -10,10 +10,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from outside import read_outside
 from pypulseq.decompress_shape import decompress_shape
 
 import oracles
+from outside import read_outside
 from playing import SPOKES
 from ptxdesign import Pulse, Scanner, design, load_pulse
 from ptxdesign.files.scanner.pulseq.shapes import packed, unpacked

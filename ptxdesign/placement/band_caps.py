@@ -37,7 +37,8 @@ class BandCaps(Caps):
         """Zero except at each crest's two highest samples: a small step can make no other the peak."""
         if not self.peak:
             return np.zeros(0)
-        levels = self._levels(weights)
+        if (levels := self._levels(weights)).shape[1] == 1:
+            return levels.ravel()
         rising = np.diff(levels, axis=1, prepend=-1, append=-1) > 0
         crests = rising[:, :-1] & ~rising[:, 1:]
         leans_late = levels[:, 2:] > levels[:, :-2]

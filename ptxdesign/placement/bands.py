@@ -45,6 +45,9 @@ class Bands:
         return Compound(k, weights, value, parts)
 
     def derivatives(self, point: Compound, move: bool) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.models) == 1:  # nothing to interleave
+            gradient, hessian = self.models[0].derivatives(point.parts[0], move)
+            return self.shares[0] * gradient, self.shares[0] * hessian
         size, moving = 2 * point.weights.size, move * point.k.size
         gradient, hessian = np.zeros(size + moving), np.zeros((size + moving,) * 2, order="F")
         of_weights = np.arange(size).reshape(len(point.k), len(self.models), -1)

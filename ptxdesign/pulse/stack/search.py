@@ -1,7 +1,7 @@
 """Finds a stack's locations and weights.
 
 A joint descent puts a price on each shared limit. At those prices the excitations are independent, so each tries
-other starts alone, above all its neighbours' solutions. The effort for one does not depend on how many there are.
+other starts alone, above all the solution just found next to it. So the effort is linear in their number.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -49,9 +49,9 @@ class StackSearch:
         """In any models with the unknowns of the groups' own."""
         found = best = self._descended(models, starts, 12)
         for sweep in range(sweeps):
-            placements, order = list(found.placements), range(len(models))[:: -1 if sweep % 2 else 1]
-            for number in tracked(order, "stack: searching", len(models)):
-                placements[number] = self._challenged(number, placements, models[number], thin, found.prices)
+            placements, step = list(found.placements), -1 if sweep % 2 else 1
+            for n in tracked(range(len(models))[::step], "stack: searching", len(models)):
+                placements[n] = self._challenged(n, n - step, placements, models[n], thin, found.prices)
             found = self._descended(models, placements, 6, found.prices)
             best = min(best, found, key=lambda descent: descent.value)
         found = self._descended(models, best.placements, 20, best.prices)
@@ -81,7 +81,7 @@ class StackSearch:
         return place_bands_on_grid(fits, group.shares, group.problem.grid, solver, group.K)
 
     def _challenged(
-        self, number: int, placements: list[Placement], model: Bands, thin: Thinner, prices: np.ndarray
+        self, number: int, neighbour: int, placements: list[Placement], model: Bands, thin: Thinner, prices: np.ndarray
     ) -> Placement:
         """One excitation's placement, or a better one at these prices."""
         group, present, rng = self._groups[number], placements[number], self._rng
@@ -97,7 +97,7 @@ class StackSearch:
         fits = [_thinned_fit(train.fit, samples, rng) for train in group.trains]
         screened = [
             descend(judge, descend(screen, start, 6, caps=screen_caps, move=group.moves, tol=1e-3), 0)
-            for start in self._other_starts(number, placements, fits)
+            for start in self._other_starts(number, neighbour, placements, fits)
         ]
         challenger, holder = best_of(screened), descend(judge, present, 0)
         if challenger.value > _WITHIN_REACH * holder.value:
@@ -105,17 +105,18 @@ class StackSearch:
         challenger = group.with_lowest_peak(group.ordered(challenger), rng)
         return best_of([holder, descend(judge, challenger, 6, caps=own_caps, move=group.moves, tol=1e-3)])
 
-    def _other_starts(self, number: int, placements: list[Placement], fits: list[Fit]) -> Iterator[Placement]:
+    def _other_starts(
+        self, number: int, neighbour: int, placements: list[Placement], fits: list[Fit]
+    ) -> Iterator[Placement]:
         groups, group, present, rng = self._groups, self._groups[number], placements[number], self._rng
-        for other in (number - 1, number + 1):
-            if 0 <= other < len(groups) and len(groups[other].trains) >= len(fits):
-                k, weights, _ = placements[other]
-                as_stored = (weights * groups[other].weight_scales)[:, : len(group.weight_scales)]
-                borrowed = Placement(k, as_stored / group.weight_scales, 0.0)
-                if group.moves and self._goal.magnitude:
-                    yield borrowed
-                else:
-                    yield _refitted(fits, k if group.moves else present.k, borrowed)
+        if 0 <= neighbour < len(groups) and len(groups[neighbour].trains) >= len(fits):
+            k, weights, _ = placements[neighbour]
+            as_stored = (weights * groups[neighbour].weight_scales)[:, : len(group.weight_scales)]
+            borrowed = Placement(k, as_stored / group.weight_scales, 0.0)
+            if group.moves and self._goal.magnitude:
+                yield borrowed
+            else:
+                yield _refitted(fits, k if group.moves else present.k, borrowed)
         for draw in range(max(2, _RANDOM_STARTS // len(groups))):
             if draw == 0 and fits[0].off_resonance is not None:  # only then does the order matter
                 yield _refitted(fits, present.k[::-1] if rng.random() < 0.7 else rng.permutation(present.k), present)

@@ -8,7 +8,7 @@ from ptxdesign.pulse.calibration.probe import CLEAR_SEPARATION, CalibrationPulse
 _LABELS = {"gradient_axes": "Axes", "channel_order": "Channels", "conjugate_maps": "Phase"}
 _NAMES = {"gradient_axes": "gradient axes", "channel_order": "channel order", "conjugate_maps": "sign of the phase"}
 _MOST_LISTED = 4
-# Published pulses play within about this of their prediction. More points to a fault that is not a convention.
+# About half of what still counts as a fit. More points to a fault that is not a convention.
 _DOUBTFUL_SMOOTH_ERROR = 0.08
 _TEST_PULSE = "Run calibrate with the maps alone for a test pulse, and measure that"
 

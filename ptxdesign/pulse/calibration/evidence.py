@@ -1,7 +1,7 @@
 """How much better one setting must fit than another, before the map can be said to decide between them.
 
-Noise that differs from voxel to voxel averages out. The errors of B1+ mapping mostly do not: they are smooth, so that
-a whole head holds about ten independent ones, however many voxels it has.
+Noise that differs from voxel to voxel averages out. The errors of B1+ mapping mostly do not: they are smooth. A map
+is taken to hold ten independent ones, as many as a quadratic in three dimensions, however many voxels it has.
 """
 
 from typing import NamedTuple

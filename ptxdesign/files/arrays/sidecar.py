@@ -39,7 +39,15 @@ def read_sidecar(image: Path) -> Sidecar:
     units = {str(value).strip() for value in stated("units", "unit") if str(value).strip().lower() not in _NO_UNIT}
     if len(units) > 1:
         return Sidecar(str(path), fault=f"{path}: it gives several Units ({', '.join(sorted(units))})")
-    fields = [
-        value for value in stated("magneticfieldstrength") if type(value) in (int, float) and 0 < value < math.inf
-    ]
-    return Sidecar(str(path), next(iter(units), None), fields[0] if fields else None)
+    if any("\ufffd" in text for text in units):
+        return Sidecar(str(path), fault=f"{path}: its Units are in a legacy code page, and JSON must be UTF-8")
+    fields = filter(None, map(_positive_number, stated("magneticfieldstrength")))
+    return Sidecar(str(path), next(iter(units), None), next(fields, None))
+
+
+def _positive_number(value: Any) -> float | None:
+    try:
+        number = float(str(value))
+    except ValueError:
+        return None
+    return number if 0 < number < math.inf else None

@@ -119,8 +119,8 @@ def _transforms(header: Any, shape: tuple[int, ...], mm_per_unit: float) -> tupl
                     raise
                 continue
             affine[:3] *= mm_per_unit
-            if not found or _is_sound(affine):
-                found.append(Transform(form, _SPACES.get(code, "template"), affine))
+            found.append(Transform(form, _SPACES.get(code, "template"), affine))
+    found = [transform for transform in found if _is_sound(transform.affine)] or found[:1]
     if len(found) < 2:
         return tuple(found)
     sform, qform = found

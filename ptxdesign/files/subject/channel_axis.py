@@ -3,7 +3,6 @@
 import math
 from collections.abc import Collection
 from functools import cached_property
-from itertools import pairwise
 
 import numpy as np
 
@@ -12,10 +11,10 @@ from ptxdesign.files.stored import shape_text, squeezed
 from ptxdesign.sizes import MAX_CHANNELS
 
 # Measured roughness is 0.1 to 1.4 across channels, and 0.2 across slices 50 mm apart. Noise alone gives 1.
-_SMOOTH, _FAINTLY_ROUGH, _NOISE = 0.1, 0.05, 0.7
+_SMOOTH, _FAINTLY_ROUGH = 0.1, 0.05
 _USUAL_CHANNELS = 32
-# Above that of the smoothest axis, a rival's roughness is this many times the usual axis's.
-_OUTWEIGHS, _RIVALS = 2.0, 0.7
+_COMMON_COUNTS = (2, 4, 8, 16, 32)  # of channels. Few stacks have 8, 16 or 32 slices and another number of channels.
+_OUTWEIGHS, _FAINT_CHANGE = 2.0, 0.02
 _WHOLE_VALUES, _SAMPLES_AN_AXIS = 2**18, 20
 
 
@@ -57,23 +56,32 @@ class Axes:
         usual = self._usual(last_by_format)
         if usual is None or self.outweighing(usual):
             raise self._question(last_by_format)
+        is_odd = self._shape[usual] not in _COMMON_COUNTS and len(self._long) == 4
+        near = self._rivals(usual, 1 / _OUTWEIGHS) if is_odd else []
+        by_count = [axis for axis in near if axis == self._long[2] and self._shape[axis] in _COMMON_COUNTS[2:]]
+        by_change = [axis for axis in self._rivals(usual, 1) if self._shape[axis] <= _USUAL_CHANNELS]
         return usual, [
-            f"{self._label}: axis {usual} is taken as the channels, but the maps change about as much along axis "
-            f"{axis}. --channel-axis says which it is."
-            for axis in self._rivals(usual, _RIVALS)
-            if self._shape[axis] <= _USUAL_CHANNELS and self._roughness[axis] > _SMOOTH
+            f"{self._label}: axis {usual} is taken as {self._shape[usual]} channels, but axis {axis} could be "
+            f"{self._shape[axis]}. --channel-axis says which it is."
+            for axis in (by_change + by_count)[:1]
         ]
 
     def outweighing(self, usual: int) -> list[int]:
         """The axes that look much more like channels than this one."""
-        return self._rivals(usual, _OUTWEIGHS)
+        rivals = self._rivals(usual, _OUTWEIGHS)
+        if rivals and self._shape[usual] in _COMMON_COUNTS[2:] and self._roughness[usual] > _SMOOTH:
+            return [axis for axis in rivals if self._shape[axis] in _COMMON_COUNTS]
+        return rivals
 
     def _rivals(self, usual: int, factor: float) -> list[int]:
+        """The axes whose change, above that of the smoothest, is over this many times the usual axis's."""
         others = [axis for axis in self._short if axis != usual]
-        if not others or (floor := min(self._roughness.values())) > _NOISE:
+        if not others:
             return []
-        bar = floor + factor * (self._roughness[usual] - floor) + _FAINTLY_ROUGH
-        return [axis for axis in others if self._roughness[axis] > bar]
+        floor = min(self._change.values())
+        by_chance = 2 * floor / math.sqrt(self._values.size / max(self._shape))  # noise in small planes
+        bar = floor + factor * (self._change[usual] - floor) + _FAINT_CHANGE + by_chance
+        return [axis for axis in others if self._change[axis] > bar]
 
     def _left_over_by(self, spaces: Collection[tuple[int, ...]]) -> int | None:
         left = [axis for axis in self._short if squeezed(self._shape[:axis] + self._shape[axis + 1 :]) in spaces]
@@ -108,7 +116,7 @@ class Axes:
 
     def _question(self, last_by_format: bool) -> InputError:
         ends, shape = self._ends(last_by_format), self._shape
-        roughest = max(self._short, key=self._roughness.__getitem__, default=None)
+        roughest = max(self._short, key=self._change.__getitem__, default=None)
         if roughest is None:
             return InputError(
                 f"{self._label}: no axis of {shape_text(shape)} is within the limit of {MAX_CHANNELS} channels. "
@@ -128,20 +136,29 @@ class Axes:
         )
 
     @cached_property
+    def _measures(self) -> dict[int, tuple[float, float]]:
+        return {axis: roughness(self._values, axis) for axis in self._long}
+
+    @property
     def _roughness(self) -> dict[int, float]:
-        return {axis: _roughness(self._values, axis) for axis in self._long}
+        return {axis: plain for axis, (plain, _) in self._measures.items()}
+
+    @property
+    def _change(self) -> dict[int, float]:
+        return {axis: aligned for axis, (_, aligned) in self._measures.items()}
 
 
-def _roughness(values: np.ndarray, axis: int) -> float:
-    """Σ|a − b|² / Σ(|a|² + |b|²) over neighbouring planes along an axis: 0 if equal, 1 if unrelated."""
+def roughness(values: np.ndarray, axis: int) -> tuple[float, float]:
+    """Σ|a − b|² / Σ(|a|² + |b|²) over neighbouring planes along an axis: 0 if equal, 1 if unrelated.
+
+    The second figure first aligns the planes' phases, since each slice of a scan may have its own.
+    """
     planes = np.moveaxis(values, axis, 0)
     if values.size > _WHOLE_VALUES:
         planes = planes[:, *(slice(None, None, math.ceil(length / _SAMPLES_AN_AXIS)) for length in planes.shape[1:])]
-    planes = np.where(np.isfinite(planes), planes, 0)
+    planes = np.where(np.isfinite(planes), planes, 0).reshape(len(planes), -1)
     planes = planes / (np.abs(planes).max() or 1)
-    difference = total = 0.0
-    for first, second in pairwise(planes):
-        both = (first != 0) & (second != 0)
-        difference += float(np.linalg.norm((first - second)[both])) ** 2
-        total += float(np.linalg.norm(first[both])) ** 2 + float(np.linalg.norm(second[both])) ** 2
-    return difference / total if total else 1.0
+    first, second = planes[:-1], planes[1:]
+    total = float((np.abs(first) ** 2 + np.abs(second) ** 2)[(first != 0) & (second != 0)].sum())
+    overlaps = 2 * (first.conj() * second).sum(1)
+    return (1 - float(overlaps.real.sum()) / total, 1 - float(np.abs(overlaps).sum()) / total) if total else (1.0, 1.0)

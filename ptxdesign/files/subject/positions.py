@@ -16,6 +16,7 @@ _AROUND_X = re.compile(
     r"(pos(itions?)?|coord(inate)?s?|grid|mesh|axis|vec|loc|values|world|scanner|mm|cm|[mprs0-9_]|[23]d)*",
     re.IGNORECASE,
 )
+_POSITIONS = re.compile(r"^(r|xyz?|pos(itions?)?|coord(inate)?s?)($|_)", re.IGNORECASE)
 _NOT_POSITIONS = re.compile(r"^k|grad|^g(?!rid)|^ind|idx|index|^subs?$", re.IGNORECASE)
 _MM_PER_UNIT = {"m": 1000.0, "cm": 10.0, "mm": 1.0}
 # A grid narrower than the first can only be in metres, and one wider than the second only in mm.
@@ -111,7 +112,7 @@ def _triples(group: Group) -> Iterator[list[str]]:
 
 def _in_one_array(group: Group, shape: tuple[int, ...], masks: Sequence[np.ndarray]) -> Iterator[Positions]:
     for name, variable in group.items():
-        is_named = bool(_AROUND_X.fullmatch(re.sub("xyz?", "", field_of(name).lower())))
+        is_named = bool(_POSITIONS.search(field_of(name)))
         for axis in _coordinate_axes(variable, shape, masks) if not _NOT_POSITIONS.search(field_of(name)) else []:
             if is_named or squeezed(variable.shape)[axis] == 3:
                 arrays = list(np.moveaxis(variable.read().squeeze(), axis, 0))

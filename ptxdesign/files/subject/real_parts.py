@@ -6,6 +6,7 @@ from pathlib import PurePath
 import numpy as np
 
 from ptxdesign.errors import InputError
+from ptxdesign.files.subject.channel_axis import roughness
 from ptxdesign.files.subject.phase import evident_unit
 from ptxdesign.physics.signal import carries_signal, usable_voxels
 
@@ -13,6 +14,7 @@ from ptxdesign.physics.signal import carries_signal, usable_voxels
 _PAIRED_RIPPLE = 0.85
 # The smaller share of a plane's energy that has one sign. Below it the phase turns too little for ripples to tell.
 _TURNING = 0.1
+_SMOOTH_PARTS = 0.5  # halfway to the roughness of noise, which has no ripples to compare
 _NO_NEGATIVES = 1e-3  # of the energy
 _STEPS_ACROSS = 9
 _TWO_FILES = "If it holds only real parts, give the imaginary ones with --coils-imag FILE"
@@ -97,7 +99,8 @@ def _alternate(parts: np.ndarray) -> bool | None:
         return True
     negative = (np.minimum(parts[inside], 0) ** 2).sum(0) / ((parts[inside] ** 2).sum(0) + 1e-30)
     turning = np.minimum(negative, 1 - negative).reshape(-1, 2).mean(0).min()
-    return False if ripple >= _PAIRED_RIPPLE and turning > _TURNING else None
+    is_smooth = min(roughness(parts, axis)[0] for axis in range(3)) < _SMOOTH_PARTS
+    return False if ripple >= _PAIRED_RIPPLE and turning > _TURNING and is_smooth else None
 
 
 def _ripple(parts: np.ndarray, inside: np.ndarray) -> float:

@@ -75,3 +75,9 @@ def test_a_small_region_that_fits_both_spaces_follows_its_code():
     for forms in ({"qform": (SCANNER.affine, 1)}, {"sform": (near, 2)}):
         result = load(Options(coils=maps, mask=saved("mask.nii", region, **forms, voxels=corner)))
         assert_array_equal(np.argwhere(result.subjects[0].mask), np.add(np.argwhere(region), [4, 4, 2]))
+
+
+def test_a_singular_sform_beside_a_sound_qform_is_ignored():
+    maps = saved("m.nii", SCANNER.values, (SCANNER.affine, 1), (np.diag([18, 18, 0, 1]), 2))
+    mask = saved("mask.nii", PART[2:].astype("u1"), (SCANNER.affine, 1), voxels=CROPPING)
+    assert_array_equal(load(Options(coils=maps, mask=mask)).subjects[0].mask, PART)

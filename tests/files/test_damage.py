@@ -1,5 +1,6 @@
 """Any damage to any file gives the documented exception."""
 
+import nibabel as nib
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -46,6 +47,10 @@ def sound_files(tmp_path_factory):
     nifti(folder / "m.nii", case.values, case.affine)
     npy(folder / "m.npy", case.values)
     savemat(folder / "m.mat", {"Adj": cases.adjustment(case), "about": "text", "cell": np.array([1, "a"], object)})
+    x, y, z = 0.02 * np.indices(case.mask.shape) - 0.03
+    savemat(folder / "lab.mat", {"library": np.array([{"X": x, "Y": y, "Z": z, "m": case.mask, "b1": case.values}])})
+    savemat(folder / "v4.mat", {"m": case.mask[:, :, 0] * 1.0, "s": case.profiles}, format="4")
+    nifti(folder / "pair.hdr", case.values, case.affine, kind=nib.Nifti1Pair)
     cfl(folder / "m.cfl", case.values)
     settings = {"pulse": "kt-points", "flip_deg": 5, "b1_units": "relative", "subpulse_us": 20, "no_report": True}
     ptxdesign.design(case.maps, case.target, 2, solver="mp", out=folder, **settings)
@@ -59,7 +64,7 @@ def read_maps(path):
 
 
 PARSERS = {
-    **dict.fromkeys(["m.nii", "m.npy", "m.mat", "m.hdr"], read_maps),
+    **dict.fromkeys(["m.nii", "m.npy", "m.mat", "m.hdr", "lab.mat", "v4.mat", "pair.hdr"], read_maps),
     **dict.fromkeys(["pulse.ini", "pulse.seq", "pulse.npz"], ptxdesign.load_pulse),
     "design.npz": ptxdesign.load_design,
     "s.toml": load_scanner,
@@ -74,7 +79,7 @@ def test_damage_raises_only_the_documented_exception(name, sound_files, tmp_path
     rng, data = np.random.default_rng(seed), bytearray(sound_files[name])
     for place in rng.integers(min(len(data), rng.choice([400, 10**6])), size=rng.integers(1, 4)):
         data[place] = rng.choice([0, 255, ord("9"), ord("\n"), rng.integers(256)])
-    for partner in ("m.cfl", "pulse.npz"):
+    for partner in ("m.cfl", "pair.img", "pulse.npz"):
         written(tmp_path / partner, sound_files[partner])
     try:
         assert PARSERS[name](written(tmp_path / name, data[: rng.integers(len(data))] if seed % 5 == 0 else data))

@@ -13,11 +13,14 @@ if TYPE_CHECKING:
     from ptxdesign.files.subject.maps import load_maps
     from ptxdesign.jobs.api import compare, design, inspect, simulate, tradeoff
     from ptxdesign.jobs.batching import batch
+    from ptxdesign.jobs.calibration_api import calibrate, calibration_pulse
     from ptxdesign.jobs.embedding import pulseq_events, pulseq_label_reset
     from ptxdesign.jobs.examples import write_examples
     from ptxdesign.jobs.saving import load_design, redraw, save
     from ptxdesign.physics.subject import CoilMaps
     from ptxdesign.placement.outcome import Design
+    from ptxdesign.pulse.calibration.outcome import Calibration
+    from ptxdesign.pulse.calibration.probe import CalibrationPulse
     from ptxdesign.pulse.outcome import PulseDesign
     from ptxdesign.pulse.playback import Playback
     from ptxdesign.pulse.scanner import Scanner
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
     from ptxdesign.sparse import Result, lambda_max, solve
 
 _HOMES = {
+    "Calibration": "pulse.calibration.outcome",
+    "CalibrationPulse": "pulse.calibration.probe",
     "CoilMaps": "physics.subject",
     "Design": "placement.outcome",
     "FolderWarning": "files.results.remarks",
@@ -37,6 +42,8 @@ _HOMES = {
     "StackDesign": "pulse.stack.outcome",
     "StackPlayback": "pulse.stack.outcome",
     "batch": "jobs.batching",
+    "calibrate": "jobs.calibration_api",
+    "calibration_pulse": "jobs.calibration_api",
     "compare": "jobs.api",
     "design": "jobs.api",
     "inspect": "jobs.api",
@@ -55,6 +62,8 @@ _HOMES = {
     "write_examples": "jobs.examples",
 }
 __all__ = [
+    "Calibration",
+    "CalibrationPulse",
     "CoilMaps",
     "ConvergenceWarning",
     "Design",
@@ -70,6 +79,8 @@ __all__ = [
     "StackPlayback",
     "__version__",
     "batch",
+    "calibrate",
+    "calibration_pulse",
     "compare",
     "design",
     "inspect",

@@ -3,9 +3,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hidden_site import PHANTOM, Site
 
 import cases
+from hidden_site import PHANTOM, Site
 
 MAPS = "--coils maps.nii --b1-units nT/V"
 

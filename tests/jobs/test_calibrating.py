@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from hidden_site import PHANTOM, Site, as_map, inputs
 
 import cases
 import oracles
 import ptxdesign
+from hidden_site import PHANTOM, Site, as_map, inputs
 from ptxdesign import InputError, LimitError, Scanner
 from ptxdesign.jobs.calibration_api import calibrate, calibration_pulse
 from ptxdesign.report.calibration_verdict import shortfall

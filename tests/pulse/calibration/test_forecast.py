@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from hidden_site import PHANTOM
 from scipy.ndimage import gaussian_filter1d
 
 import oracles
+from hidden_site import PHANTOM
 from ptxdesign import Pulse
 from ptxdesign.pulse.calibration.evidence import MapError
 from ptxdesign.pulse.calibration.forecast import Forecast

@@ -10,4 +10,5 @@ def command(folder: Annotated[str, typer.Argument(help="Where to write them.")])
     from ptxdesign.jobs.examples import write_examples
 
     say(f"Wrote simulated examples to {write_examples(folder)}. In that folder, try:")
+    say("  ptxdesign design --coils maps.nii --K 3 --pulse spokes --flip-deg 10 --slice-mm 5 --b1-units nT/V")
     say("  ptxdesign design --coils maps.nii --target img.npy --K 17")

@@ -12,7 +12,6 @@ from ptxdesign.errors import InputError
 from ptxdesign.files.results.archive import read_archive, write_archive
 from ptxdesign.files.results.output import as_json
 from ptxdesign.files.results.pulses import read_npz
-from ptxdesign.files.stored import reading
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
 from ptxdesign.placement.outcome import Design, Pattern
@@ -99,11 +98,6 @@ def open_design(file: Path) -> tuple[Arrays, Details]:
     """Call it, and what builds on it, inside `reading`."""
     arrays = read_archive(file, ("k", "weights", "details"), "design", may_be_empty=("k", "weights"))
     return arrays, json.loads(str(arrays["details"]))
-
-
-def read_design(path: str | os.PathLike[str]) -> Design:
-    with reading(file := design_file(path), "design"):
-        return whole_design(file, *open_design(file))
 
 
 def whole_design(file: Path, arrays: Arrays, details: Details) -> Design:

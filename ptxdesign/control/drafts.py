@@ -18,7 +18,7 @@ from ptxdesign.placement.problem import DesignProblem
 from ptxdesign.pulse import refusals
 from ptxdesign.pulse.builder import Draft, train_design
 from ptxdesign.pulse.outcome import with_playback
-from ptxdesign.pulse.playback import play
+from ptxdesign.pulse.playback import play, slice_profile
 from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.small_tip import SmallTipTrain
 from ptxdesign.pulse.waveform import Pulse
@@ -36,6 +36,8 @@ def train_draft(plan: SmallTipTrain, starts: Sequence[Placement], *, adapting: b
     )
     search = TrainSearch(plan, Pool(problem, request, variants, train_search.OUTLIER, centred))
     placement = search.run(starts, adapting=adapting)
+    if in_one_slice and request.use in ("excitation", "refocusing") and problem.goal.magnitude:
+        plan = rephased(plan, placement)
     design = replace(train_design(plan, placement, _by_subject(problem, search.excitations(placement))), model="bloch")
     if in_one_slice:
         nrmse = nrmse_through_slice(
@@ -43,6 +45,18 @@ def train_draft(plan: SmallTipTrain, starts: Sequence[Placement], *, adapting: b
         )
         design = replace(design, slice_nrmse=nrmse)
     return Draft(design, 1e6 * plan.subpulse.duration, lambda: search.unlimited(placement))
+
+
+def rephased(plan: SmallTipTrain, placement: Placement) -> SmallTipTrain:
+    """Rewound so that these spokes leave the phase flat through the slice. That changes no flip angle."""
+    subpulse, request = plan.subpulse, plan.request
+    assert subpulse.shape is not None and subpulse.slab is not None
+    profile = slice_profile(plan.pulse(*plan.problem.in_world(placement)), plan.problem.subjects[0], request)
+    depths = profile.offsets / subpulse.slab.thickness
+    core = np.abs(depths) <= 0.4
+    cycles = np.median(depths[core] @ profile.phase_deg[core]) / (depths[core] @ depths[core]) / 360
+    shape = replace(subpulse.shape, extra_rewind=subpulse.shape.extra_rewind + request.scanner.sign * cycles)
+    return SmallTipTrain(plan.problem, request, replace(subpulse, shape=shape))
 
 
 def free_draft(problem: DesignProblem, request: PulseRequest, start: Pulse | None, partner: Pulse | None) -> Draft:

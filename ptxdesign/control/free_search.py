@@ -28,6 +28,8 @@ from ptxdesign.runtime import tracked
 OUTLIER = 8.0
 # The ridge prices RF energy as if the waveform were cut into sub-pulses of this many seconds.
 _PRICED_SUBPULSE = 50e-6
+# The pulse without limits pays what a train of 200 µs blocks would.
+_UNLIMITED_RIDGE = LEAST_UNLIMITED_RIDGE * 200e-6 / _PRICED_SUBPULSE
 
 
 class _Stage(NamedTuple):
@@ -100,7 +102,7 @@ class FreeSearch:
         return voxels.flips(quaternions) / np.radians(self._request.flip_deg)
 
     def unlimited(self, limited: Knots) -> Unlimited:
-        runner = self._runner(limited, max(self._problem.goal.ridge, LEAST_UNLIMITED_RIDGE), rf_limits=False)
+        runner = self._runner(limited, max(self._problem.goal.ridge, _UNLIMITED_RIDGE), rf_limits=False)
         self._rounds(runner, _UNLIMITED)
         free, stepping = self._scaling.knots(runner.x), self._stepping(_UNLIMITED)
         figures = (self._pool.spins.figures(self._whole.played(stepping.steps(knots))[1]) for knots in (limited, free))

@@ -53,12 +53,16 @@ def rescaled(pulse: Pulse, request: PulseRequest) -> Pulse:
 def placement_of(pulse: Pulse, plan: SmallTipTrain) -> Placement:
     """A train's locations and weights, read off its waveforms at its own slice's centre."""
     problem, sign = plan.problem, plan.request.scanner.sign
-    areas = lagged(pulse, plan.request.scanner.gradient_lags).gradient * (sign * HZ_PER_MT * pulse.dt)
-    to_go = (np.cumsum(areas[::-1], axis=0)[::-1] - areas / 2)[: len(pulse.rf)]
-    centre = np.zeros(3) if pulse.slab is None else pulse.slab.normal * pulse.slab.offset
     parts = subpulses_of(pulse)
+    early = np.argmax(pulse.rf.any(1))
+    pulse = lagged(pulse, plan.request.scanner.gradient_lags)
+    added = int(np.argmax(pulse.rf.any(1)) - early)  # a gradient that leads the RF lengthens the pulse in front
+    parts = [slice(part.start + added, part.stop + added) for part in parts]
+    areas = pulse.gradient * (sign * HZ_PER_MT * pulse.dt)
+    to_go = np.cumsum(areas[::-1], axis=0)[::-1] - areas / 2
+    centre = np.zeros(3) if pulse.slab is None else pulse.slab.normal * pulse.slab.offset
     k = np.array([to_go[part].mean(0) for part in parts]) @ problem.grid.frame.T
-    weights = np.array([phasors((to_go[part] - to_go[part].mean(0)) @ centre) @ pulse.rf[part] for part in parts])
+    weights = np.array([phasors(to_go[part] @ centre) @ pulse.rf[part] for part in parts])
     weights *= pulse.dt / (plan.volt_seconds * problem.weight_scale)
     return Placement(k, weights * phasors(k @ problem.grid.frame @ problem.centre)[:, None], np.inf)
 

@@ -129,7 +129,7 @@ class BlochTrain:
         to_go = np.zeros((len(k) + 2, self.spins.M))  # cycles from the start, from each sub-pulse, and from the end
         to_go[:-1] = np.outer(times, self.spins.frequency)
         to_go[1:-1] += k @ self._coordinates
-        to_go[-1] = self._through_slice @ self.plan.subpulse.extra_rewind
+        to_go[[0, -1]] += self._through_slice @ self.plan.subpulse.extra_rewind
         halves = np.pi * -np.diff(to_go, axis=0)
         quarter_drifts = self._drifts(len(k)) / 4
         halves[:-1] -= quarter_drifts

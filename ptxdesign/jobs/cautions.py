@@ -7,7 +7,7 @@ import numpy as np
 
 from ptxdesign.jobs.exporting import ghost_warnings
 from ptxdesign.physics.subject import Subject
-from ptxdesign.placement.outcome import Design
+from ptxdesign.placement.outcome import Design, Pattern
 from ptxdesign.pulse.outcome import PulseDesign
 from ptxdesign.pulse.playback import Playback, play
 from ptxdesign.pulse.request import PulseRequest
@@ -36,6 +36,8 @@ def design_warnings(design: Design, K: int) -> list[str]:
                 f"The design's model predicts an NRMSE of {design.nrmse:.2%}, and the pulse plays "
                 f"{playback.nrmse:.2%}. Trust the played figure."
             )
+    elif all(np.ptp(np.abs(pattern.target)) == 0 for pattern in design.patterns):  # a shim, say, to be typed in
+        warnings += _hole_warnings(design.patterns, "")
     return warnings
 
 
@@ -53,22 +55,23 @@ def playback_warnings(playback: Playback) -> list[str]:
         )
     elif not _LIKELY_VOLTS[0] < pulse.peak_volts < _LIKELY_VOLTS[1]:
         warnings.append(f"A peak of {pulse.peak_volts:.3g} V is unlikely. Check --b1-units.")
-    return warnings + _hole_warnings(playback) + ghost_warnings(pulse, "The pulse")
+    return warnings + _hole_warnings(playback.patterns, "°") + ghost_warnings(pulse, "The pulse")
 
 
-def _hole_warnings(playback: Playback) -> list[str]:
+def _hole_warnings(patterns: Sequence[Pattern], unit: str) -> list[str]:
     """NRMSE hides holes. Voxels that want under half of the target's peak are not counted."""
     warnings = []
-    for pattern in playback.patterns:
+    for pattern in patterns:
         wanted, played = np.abs(pattern.target), np.abs(pattern.excitation)
         holes = np.flatnonzero((wanted >= wanted.max() / 2) & (played < wanted / 2))
         if len(holes):
             worst = holes[np.argmin(played[holes] / wanted[holes])]
             place = ", ".join(f"{1000 * metres + 0.0:.0f}" for metres in pattern.grid.positions(pattern.mask)[worst])
             warnings.append(
-                f"{pattern.name}: the pulse leaves a hole. {len(holes)} of {len(wanted)} voxels get under half of "
-                f"their flip angle, and the worst {played[worst]:.3g}° of {wanted[worst]:.3g}°, at ({place}) mm. "
-                "More sub-pulses or a longer pulse may fill it; --mask leaves out what is not tissue."
+                f"{pattern.name}: the design leaves a hole. {len(holes)} of {len(wanted)} voxels get under half of "
+                f"their target, and the worst {played[worst]:.3g}{unit} of {wanted[worst]:.3g}{unit}, "
+                f"at ({place}) mm. "
+                "A larger K or a longer pulse may fill it; --mask leaves out what is not tissue."
             )
     return warnings
 

@@ -1,6 +1,6 @@
 """FOX samples, k-space grids, coil profiles, F_p = S_p A, Bloch simulation and SAR."""
 
-from ptxdesign.physics.bloch import bloch
+from ptxdesign.physics.bloch import bloch, spinor
 from ptxdesign.physics.fourier import fourier_matrix
 from ptxdesign.physics.grid import VoxelGrid
 from ptxdesign.physics.kspace import KSpaceGrid
@@ -18,5 +18,6 @@ __all__ = [
     "local_sar",
     "profile_matrices",
     "sigpy_linop",
+    "spinor",
     "system_matrices",
 ]

@@ -103,7 +103,9 @@ class Train:
         """The RF dead time and one silent sample, ending in the ramp to the first lobe."""
         polarity = self.polarities(len(k))[0]
         if self.balanced:
-            ramp = polarity * self._lead_in.corners(-polarity * k[0] * self._area_per_k - self._before)
+            ramp = polarity * self._lead_in.corners(
+                polarity * (self.subpulse.extra_rewind - k[0] * self._area_per_k) - self._before
+            )
         else:
             ramp = polarity * self._lead_in.ramp()
         silence = max(1, self.scanner.dead_steps + 2 - len(ramp))

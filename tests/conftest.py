@@ -1,11 +1,9 @@
-import subprocess
-import sys
-
 import pytest
 from hypothesis import HealthCheck, settings
 from typer.testing import CliRunner
 
 import cases
+from benchmarks.published import cases_from
 from ptxdesign.cli import app
 
 settings.register_profile(
@@ -48,6 +46,4 @@ def run():
 @pytest.fixture(scope="session")
 def measured(tmp_path_factory):
     """The folder of benchmark cases made from the public maps."""
-    folder = tmp_path_factory.mktemp("measured")
-    subprocess.run([sys.executable, "-B", cases.SHARED / "cases.py", folder], check=True)
-    return folder
+    return cases_from(cases.SHARED / "data", tmp_path_factory.mktemp("measured"))

@@ -3,6 +3,10 @@
 import numpy as np
 
 import oracles
+from ptxdesign.jobs.inputs import goal_of, load
+from ptxdesign.jobs.options import Options
+from ptxdesign.jobs.requests import completed, pulse_request
+from ptxdesign.placement.problem import DesignProblem
 
 SPOKES = {"pulse": "spokes", "flip_deg": 5, "slice_mm": 5, "b1_units": "nT/V", "solver": "lsmp"}
 
@@ -34,3 +38,23 @@ def assert_within_gradient_limits(pulse, max_grad=30, max_slew=120):
     assert np.abs(pulse.gradient).max() <= max_grad
     assert np.abs(np.diff(pulse.gradient, axis=0)).max() / 1000 / pulse.dt <= max_slew
     assert not pulse.gradient[[0, -1]].any()
+
+
+def flips_deg(case, pulse, hertz=0.0, offset=0.0, b0=True, sign=1):
+    """The flip angles by rotation matrices, `hertz` off resonance and `offset` metres along the slice's normal."""
+    positions = case.positions + offset * case.affine[:3, 2] / np.linalg.norm(case.affine[:3, 2])
+    b1, frequencies = case.profiles * oracles.GAMMA * 1e-9, case.b0[case.mask] * b0 + hertz
+    longitudinal = oracles.rotate_spins(pulse.rf, pulse.gradient, pulse.dt, b1, positions, frequencies, sign)[1]
+    return np.degrees(np.arccos(longitudinal.clip(-1, 1)))
+
+
+def nrmse_of(flips, wanted):
+    wanted = np.broadcast_to(wanted, flips.shape)
+    return np.linalg.norm(flips - wanted) / np.linalg.norm(wanted)
+
+
+def problem_and_request(case, target=None, **options):
+    """What a design would work on."""
+    chosen = completed(Options(coils=case.maps, target=target, b0=case.b0, b1_units="nT/V", **options), None)
+    loaded = load(chosen)
+    return DesignProblem(loaded.subjects, goal_of(chosen)), pulse_request(chosen, loaded)

@@ -1,0 +1,67 @@
+"""Every name, keyword and flag of release 0.1.0 keeps working. The fixture was read off that release."""
+
+import inspect
+import json
+from pkgutil import resolve_name
+
+import numpy as np
+import pytest
+import typer
+
+import cases
+import ptxdesign
+from ptxdesign.cli import app
+
+RELEASED = json.loads((cases.ROOT / "tests/fixtures/released-surface.json").read_text())
+DESIGN = (
+    "k weights K nrmse error_l2 objective energy solver ridge magnitude seconds warnings candidates patterns summary"
+)
+SUMMARY = "nrmse error_l2 energy objective solver K seconds subjects warnings notes settings command version inputs"
+OF_PULSE = (
+    "predicted_nrmse played_nrmse duration_ms rf_unit flip_deg mean_flip_deg max_flip_deg peak_volts channel_watts "
+    "local_sar limits subjects slice_phase_spread_deg"
+)
+
+
+def test_names():
+    assert all(resolve_name(":".join(name.rsplit(".", 1))) is not None for name in RELEASED["names"].split())
+    assert issubclass(ptxdesign.InputError, ValueError) and issubclass(ptxdesign.LimitError, RuntimeError)
+
+
+@pytest.mark.parametrize("name", RELEASED["functions"])
+def test_arguments(name):
+    then = {key: words.split() for key, words in RELEASED["functions"][name].items()}
+    now = inspect.signature(resolve_name(":".join(name.rsplit(".", 1))))
+    assert (
+        list(now.bind(*then["positional"], **dict.fromkeys(then["keywords"])).arguments)[: len(then["positional"])]
+        == then["positional"]
+    )
+    now.bind(**dict.fromkeys(then["required"]))
+
+
+@pytest.mark.parametrize("command", RELEASED["commands"])
+def test_flags(command):
+    flags = {flag for parameter in typer.main.get_command(app).commands[command].params for flag in parameter.opts}
+    assert set(RELEASED["commands"][command].split()) <= flags
+
+
+def test_attributes_and_summary_keys(case):
+    plain = ptxdesign.design(case.maps, K=1, solver=None)
+    result = ptxdesign.design(case.maps, K=2, pulse="spokes", flip_deg=5, slice_mm=5, b1_units="nT/V")
+    owners = [
+        (plain, DESIGN),
+        (result, f"{DESIGN} pulse playback scanner"),
+        (result.pulse, "rf gradient dt duration peak_volts peak_slew flip_deg rotation hz_per_volt in_volts"),
+        (result.playback, "pulse nrmse flip_deg patterns usage summary"),
+        (result.patterns[0], "name mask grid target excitation nrmse"),
+        (result.playback.usage[4], "name value limit unit broken"),
+        (case.maps, "values affine units mask grid"),
+        (case.maps.grid, "positions frame"),
+        (result.candidates, "k spacing extent"),
+        (
+            ptxdesign.solve(np.ones((1, 2, 2)), np.ones(2), K=1),
+            "weights support objective history iterations gap stop_reason lam",
+        ),
+    ]
+    assert [name for owner, names in owners for name in names.split() if not hasattr(owner, name)] == []
+    assert set(SUMMARY.split()) <= set(plain.summary()) and set(OF_PULSE.split()) <= set(result.summary()["pulse"])

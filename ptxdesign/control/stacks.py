@@ -13,10 +13,12 @@ from ptxdesign.placement.bands import Bands, by_band
 from ptxdesign.placement.fit import Placement
 from ptxdesign.pulse.stack.group import SliceGroup
 from ptxdesign.pulse.stack.plan import Solution, StackPlan
-from ptxdesign.pulse.stack.search import StackSearch
+from ptxdesign.pulse.stack.search import Effort, StackSearch
 
 # Each round draws its spins again, so many an unknown of a slice, and sweeps the stack so many times.
 _ROUNDS = ((8, 2), (24, 0))
+# For each start. The Bloch equation is further from quadratic than the small-tip model, which takes 6.
+_ITERATIONS = 10
 
 
 def finished_on_bloch(plan: StackPlan, placements: Sequence[Placement]) -> Solution:
@@ -27,7 +29,7 @@ def finished_on_bloch(plan: StackPlan, placements: Sequence[Placement]) -> Solut
     ]
     for spins, sweeps in _ROUNDS:
         aims = [_drawn(*each, spins) for each in zip(groups, pools, placements, strict=True)]
-        placements = search.improved(aims, placements, sweeps, _thinned).placements
+        placements = search.improved(aims, placements, Effort(sweeps, _ITERATIONS, _thinned)).placements
     centres = [
         [BlochTrain(train, pool.voxels) for train, pool in zip(group.trains, own, strict=True)]
         for group, own in zip(groups, pools, strict=True)

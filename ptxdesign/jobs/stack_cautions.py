@@ -6,6 +6,7 @@ import numpy as np
 
 from ptxdesign.jobs.cautions import LIKELY_DELAY_US, delay_warning, playback_warnings
 from ptxdesign.pulse.ghosts import ghosts_of
+from ptxdesign.pulse.refusals import binding
 from ptxdesign.pulse.stack.disturbances import Disturbances
 from ptxdesign.pulse.stack.layout import Layout, in_ranges
 from ptxdesign.pulse.stack.outcome import StackDesign
@@ -63,9 +64,11 @@ def stack_playback_warnings(playback: StackPlayback) -> list[str]:
     delivered, asked = (np.bincount(owners, wanted * flips) for flips in (playback.flip_deg, wanted))
     warnings = playback_warnings(replace(playback, pulse=pulse))
     if len(dim := np.flatnonzero(delivered < _DIM * asked)):
+        lowest = np.min(delivered[dim] / asked[dim])
+        why = " Under a shared limit, slices with little FOX give way first; --weights raises their say."
         warnings.append(
-            f"{_named(dim.tolist())}: the mean flip angle is as low as {np.min(delivered[dim] / asked[dim]):.0%} of "
-            "the one wanted. Under a shared limit, slices with little FOX give way first; --weights raises their say."
+            f"{_named(dim.tolist())}: the mean flip angle is as low as {lowest:.0%} of the one wanted."
+            + why * bool(binding(playback.usage))
         )
     return warnings
 

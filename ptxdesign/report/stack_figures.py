@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import FigureBase
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator
 
 from ptxdesign.placement.outcome import Pattern
 from ptxdesign.pulse.stack.outcome import StackDesign
@@ -55,13 +55,13 @@ def plot_worst_slice(stack: StackDesign | StackPlayback, figure: FigureBase | No
     mask = np.zeros_like(pattern.mask)
     mask[pattern.mask] = own
     views, wanted = Views(pattern.grid, mask, np.ones(own.sum())), np.abs(pattern.target[own])
-    shown = {f"Played: NRMSE {worst.played_nrmse or 0:.1%}": pattern}
+    shown = {f"Played\nNRMSE {worst.played_nrmse or 0:.1%}": pattern}
     if isinstance(stack, StackDesign) and stack.baseline is not None:
         error = stack.baseline_by_slice[stack.slices.index(worst.slice)]
-        shown[f"CP mode: NRMSE {error:.1%}"] = stack.baseline.patterns[subject]
+        shown[f"CP mode\nNRMSE {error:.1%}"] = stack.baseline.patterns[subject]
     flips = {title: np.abs(played.excitation[own]) for title, played in shown.items()}
     facing, every = _facing(pattern, playback), np.concatenate(list(flips.values()))
-    set_aspect(figure, (0.2 + 0.7 * views.aspect(facing)) / (len(shown) if is_narrow(figure) else 2) + 0.05)
+    set_aspect(figure, (0.2 + 0.7 * views.aspect(facing)) / (len(shown) if is_narrow(figure) else 2) + 0.08)
     row = figure.subplots(1, len(shown), sharey=True, squeeze=False)[0]
     for axes, title in zip(row, shown, strict=True):
         image = views.draw(axes, layer := _layer(flips[title], wanted, every), facing)
@@ -127,6 +127,11 @@ def plot_by_slice(stack: StackDesign | StackPlayback, figure: FigureBase | None 
     error.axhline(100 * playback.nrmse, color="black", linewidth=0.6, linestyle="--", label="whole stack")
     if isinstance(stack, StackDesign) and stack.baseline_by_slice:
         error.plot(stack.slices, 100 * np.array(stack.baseline_by_slice), "x", color=GREY, label="CP mode")
+        error.set_yscale("log")  # it is often ten times ours
+        error.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        error.yaxis.set_major_formatter("{x:g}")
+        error.minorticks_off()
+        error.set_ylim(bottom=max(0.01, 50 * np.nanmin(column("played_nrmse"))))
     error.set_ylabel("NRMSE (%)")
     flip.vlines(indices, column("min_flip_deg"), column("max_flip_deg"), color=BLUE, label="range")
     flip.plot(indices, column("mean_flip_deg"), ".", color="black", label="mean")

@@ -6,7 +6,7 @@ other starts alone, above all the solution just found next to it. So the effort 
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -29,8 +29,12 @@ _START_RIDGE = 1e-2
 _WITHIN_REACH = 1.5
 
 
-Thinner = Callable[[Any, int, np.random.Generator], Model]
-"""Takes one band's model, and estimates it on about so many voxels."""
+class Effort(NamedTuple):
+    """`iterations` for each start, and `thin` takes one band's model and estimates it on about so many voxels."""
+
+    sweeps: int
+    iterations: int
+    thin: Callable[[Any, int, np.random.Generator], Model]
 
 
 class StackSearch:
@@ -43,15 +47,15 @@ class StackSearch:
     def run(self) -> Descent:
         """In the small-tip model."""
         starts = [self._start(group) for group in tracked(self._groups, "stack: starting", len(self._groups))]
-        return self.improved([group.model for group in self._groups], starts, _SWEEPS, _thinned_fit)
+        return self.improved([group.model for group in self._groups], starts, Effort(_SWEEPS, 6, _thinned_fit))
 
-    def improved(self, models: Sequence[Bands], starts: Sequence[Placement], sweeps: int, thin: Thinner) -> Descent:
+    def improved(self, models: Sequence[Bands], starts: Sequence[Placement], effort: Effort) -> Descent:
         """In any models with the unknowns of the groups' own."""
         found = best = self._descended(models, starts, 12)
-        for sweep in range(sweeps):
+        for sweep in range(effort.sweeps):
             placements, step = list(found.placements), -1 if sweep % 2 else 1
             for n in tracked(range(len(models))[::step], "stack: searching", len(models)):
-                placements[n] = self._challenged(n, n - step, placements, models[n], thin, found.prices)
+                placements[n] = self._challenged(n, n - step, placements, models[n], effort, found.prices)
             found = self._descended(models, placements, 6, found.prices)
             best = min(best, found, key=lambda descent: descent.value)
         found = self._descended(models, best.placements, 20, best.prices)
@@ -81,12 +85,12 @@ class StackSearch:
         return place_bands_on_grid(fits, group.shares, group.problem.grid, solver, group.K)
 
     def _challenged(
-        self, number: int, neighbour: int, placements: list[Placement], model: Bands, thin: Thinner, prices: np.ndarray
+        self, number: int, neighbour: int, placements: list[Placement], model: Bands, effort: Effort, prices: np.ndarray
     ) -> Placement:
         """One excitation's placement, or a better one at these prices."""
         group, present, rng = self._groups[number], placements[number], self._rng
         samples = max(_SCREENING_SAMPLES, _SAMPLES_AN_UNKNOWN * 2 * present.weights.size // len(group.trains))
-        screen: Model = replace(model, models=[thin(band, samples, rng) for band in model.models])
+        screen: Model = replace(model, models=[effort.thin(band, samples, rng) for band in model.models])
         judge: Model = model
         own_caps = None
         if (caps := group.caps) is not None:
@@ -96,14 +100,16 @@ class StackSearch:
         screen_caps = own_caps if len(group.trains) == 1 else None
         fits = [_thinned_fit(train.fit, samples, rng) for train in group.trains]
         screened = [
-            descend(judge, descend(screen, start, 6, caps=screen_caps, move=group.moves, tol=1e-3), 0)
+            descend(judge, descend(screen, start, effort.iterations, caps=screen_caps, move=group.moves, tol=1e-3), 0)
             for start in self._other_starts(number, neighbour, placements, fits)
         ]
         challenger, holder = best_of(screened), descend(judge, present, 0)
         if challenger.value > _WITHIN_REACH * holder.value:
             return present
         challenger = group.with_lowest_peak(group.ordered(challenger), rng)
-        return best_of([holder, descend(judge, challenger, 6, caps=own_caps, move=group.moves, tol=1e-3)])
+        return best_of(
+            [holder, descend(judge, challenger, effort.iterations, caps=own_caps, move=group.moves, tol=1e-3)]
+        )
 
     def _other_starts(
         self, number: int, neighbour: int, placements: list[Placement], fits: list[Fit]

@@ -46,16 +46,14 @@ class _Stage(NamedTuple):
     step_us: float = 0.0
 
 
-_RACE = (
-    _Stage(8, 3, 1280, 30, steps=50, step_us=40),
-    _Stage(2, 5, 2048, 40, steps=100, step_us=40),
-    _Stage(1, 20, 3584, 40, steps=200, step_us=20),
-    _Stage(1, 6, 6144, 25),
-)
-_ADAPTATION = (_Stage(1, 10, 2304, 16),)
+_RACE = (_Stage(8, 3, 1280, 30, steps=50, step_us=40), _Stage(2, 4, 2048, 40, steps=100, step_us=40))
+_FINISH = (_Stage(1, 18, 3584, 40, steps=200, step_us=20), _Stage(1, 6, 6144, 25))
+_ADAPTATION = _Stage(1, 10, 2304, 16)
 _UNLIMITED = _Stage(1, 3, 1280, 20)
-# A pulse with fewer steps than this gets more rounds when it is adapted, in the same time.
-_ADAPTED_STEPS = 250
+# A pulse shorter than this has less to gain, and gets fewer rounds. A stop band is as hard as twice the length.
+_LONG_SAMPLES = 400
+# An adaptation has a fixed time, so a pulse shorter than this gets more rounds, and a longer one fewer.
+_ADAPTED_SAMPLES = 250
 _RETIMING_ROUNDS = 4
 
 
@@ -80,10 +78,7 @@ class FreeSearch:
     def run(self, starts: Sequence[Knots], *, adapting: bool = False) -> Knots:
         """The result keeps every limit."""
         field = [self._runner(start, self._problem.goal.ridge) for start in starts]
-        stages: Sequence[_Stage] = _RACE
-        if adapting:
-            more = np.clip(_ADAPTED_STEPS / self._timeline.sounding, 0.5, 2)
-            stages = tuple(stage._replace(rounds=round(stage.rounds * more)) for stage in _ADAPTATION)
+        stages = self._stages(adapting)
         for stage in tracked(stages, "Bloch design", len(stages)):
             field = field[: stage.places]
             side_by_side(partial(self._rounds, stage=stage), field)
@@ -97,7 +92,7 @@ class FreeSearch:
 
     def excitations(self, knots: Knots) -> np.ndarray:
         """At every voxel, in the target's units."""
-        voxels, steps = self._pool.voxels, self._stepping(_RACE[-1]).steps(knots)
+        voxels, steps = self._pool.voxels, self._stepping(_FINISH[-1]).steps(knots)
         quaternions = BlochWaveform(voxels, self._request.scanner.sign).played(steps)[1]
         return voxels.flips(quaternions) / np.radians(self._request.flip_deg)
 
@@ -107,6 +102,15 @@ class FreeSearch:
         free, stepping = self._scaling.knots(runner.x), self._stepping(_UNLIMITED)
         figures = (self._pool.spins.figures(self._whole.played(stepping.steps(knots))[1]) for knots in (limited, free))
         return Unlimited(next(figures), next(figures), self._timeline.pulse(free, self._request))
+
+    def _stages(self, adapting: bool) -> Sequence[_Stage]:
+        samples = self._timeline.sounding
+        if adapting:
+            return [
+                _ADAPTATION._replace(rounds=round(_ADAPTATION.rounds * np.clip(_ADAPTED_SAMPLES / samples, 0.5, 2)))
+            ]
+        share = min(1.0, np.sqrt(samples * (2 if self._request.suppress_hz else 1) / _LONG_SAMPLES))
+        return [*_RACE, *(stage._replace(rounds=max(4, round(share * stage.rounds))) for stage in _FINISH)]
 
     def _runner(self, start: Knots, ridge: float, rf_limits: bool = True) -> _Runner:
         limits = FreeLimits(self._timeline, self._request, self._problem.subjects, of_rf=rf_limits)

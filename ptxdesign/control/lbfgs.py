@@ -12,7 +12,7 @@ from ptxdesign.physics.rotations import compiled
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
-_MEMORY = 24
+_MEMORY = 40
 _SUFFICIENT_DECREASE = 1e-4
 _BACKTRACKS = 8
 

@@ -30,6 +30,7 @@ class Pool:
 
     outlier: an error this many times the typical one counts double, and a larger one more.
     centred: whether the target's phase is meant at the pulse's effective centre rather than at its end.
+    leverages: if set, spins are also drawn in proportion to these.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Pool:
         self._forgiven = (self.spins.frequency if centred else offsets) * (self.spins.phase != FREE_PHASE)
         self._weights = np.array([variant.weight for variant in variants])
         self._in_band = np.array([bool(request.bandwidth_hz and variant.scale) for variant in variants])
+        self.leverages: np.ndarray | None = None
         self._boosts, self._press = np.ones(len(variants)), 1.0
 
     def fork(self) -> "Pool":
@@ -84,6 +86,8 @@ class Pool:
         self._balance(costs)
         boosts, harshness = self._boosts[self._variant], self._harshness(costs)
         emphasis = boosts * costs * (1 + harshness * costs / self.spins.weight)
+        if self.leverages is not None:
+            emphasis = emphasis / (emphasis.sum() or 1) + self.leverages / self.leverages.sum()
         return replace(self.spins, weight=self.spins.weight * boosts, harshness=harshness).thinned(
             count, self.rng, emphasis
         )

@@ -1,15 +1,16 @@
 """A train of sub-pulses on the Bloch equation, as a `Model` with the unknowns of the small-tip `Fit`."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ptxdesign.control.spins import Spins, tiled, untiled
-from ptxdesign.linalg import energy
+from ptxdesign.linalg import Cholesky, energy, plus_diagonal
 from ptxdesign.physics.misfit import FLIP, FREE_PHASE, PHASE, SIDEWAYS
 from ptxdesign.physics.rotations import TILE
-from ptxdesign.physics.sweeps import sweep_train
+from ptxdesign.physics.sweeps import fill_by_weights, sweep_train
 from ptxdesign.physics.units import HZ_PER_MT
 from ptxdesign.pulse.small_tip import SmallTipTrain
 
@@ -17,7 +18,7 @@ from ptxdesign.pulse.small_tip import SmallTipTrain
 _STEPS_A_CYCLE = 12
 # The pole at 180° bends the cost enough to matter where more than this is wanted, in radians.
 _NEAR_THE_POLE = 2.2
-_CURVATURE_SPINS_AN_UNKNOWN = 10
+_SPINS_AT_ONCE = 1024
 
 
 def residuals_for(spins: Spins) -> list[int]:
@@ -74,39 +75,40 @@ class BlochTrain:
         return TrainPoint(k, weights, value, turns, areas, costs, quaternions)
 
     def derivatives(self, point: TrainPoint, move: bool) -> tuple[np.ndarray, np.ndarray]:
-        spins, size = self.spins, 2 * point.weights.size
-        rows = residuals_for(spins)
+        size = 2 * point.weights.size
+        unknowns = size + move * point.k.size
+        gradient, hessian = np.zeros(unknowns), np.zeros((unknowns, unknowns), np.float32)
+        for _, jacobian, residuals in self._jacobians(point, move):
+            gradient += jacobian @ residuals
+            hessian += jacobian @ jacobian.T  # NumPy's product lets other threads run, and SciPy's does not
+        gradient[:size] += self._ridge * point.weights.ravel().view(float)
+        curvature = np.multiply(hessian.T, 2, dtype=float)
+        curvature[np.diag_indices(size)] += 2 * self._ridge
+        return 2 * gradient, curvature
+
+    def leverages(self, point: TrainPoint, hessian: np.ndarray) -> np.ndarray:
+        """(M,): how much of some direction's curvature each spin alone supplies. A subset must not miss such spins."""
+        factor = Cholesky(plus_diagonal(np.array(hessian, order="F"), 1e-5 * hessian.diagonal().mean()))
+        whitener, leverages = factor.half_solve(np.eye(len(hessian))).astype(np.float32), np.zeros(self.spins.M)
+        for part, jacobian, _ in self._jacobians(point, True):
+            leverages[part] += np.square(whitener @ jacobian).sum(0)
+        return leverages
+
+    def _jacobians(self, point: TrainPoint, move: bool) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Some spins at a time, for each of their residuals: (unknowns, spins), and the residual itself."""
+        spins, rows, (K, P) = self.spins, residuals_for(self.spins), point.weights.shape
         _, residuals, slopes = self._swept(point.areas, point.turns, rows)
         residuals, slopes = untiled(residuals, spins.M), untiled(slopes.reshape(*slopes.shape[:3], 3, TILE), spins.M)
-        # A location adds to the turn after its sub-pulse, and takes from the one before.
-        slopes[:, 1:, 2] = np.diff(slopes[:, :, 2], axis=1) * np.float32(2 * np.pi * self.k_unit)
-        slopes = slopes[:, 1:]
-
-        by_x, by_y, by_turn = 2 * np.einsum("rnam,rm->anm", slopes, residuals[rows])
-        by_weights = (by_x + 1j * by_y) @ self._couplings.conj().T + 2 * self._ridge * point.weights
-        gradient = np.concatenate(
-            [by_weights.ravel().view(float), (by_turn @ self._coordinates.T).ravel()[: move * point.k.size]]
-        )
-        hessian = self._gauss_newton(slopes, len(gradient))
-        hessian[np.diag_indices(size)] += 2 * self._ridge
-        return gradient, hessian
-
-    def _gauss_newton(self, slopes: np.ndarray, unknowns: int) -> np.ndarray:
-        """It only steers the steps, so every so many spins will do. `slopes` is (rows, K, 3, M)."""
-        stride = max(1, self.spins.M // (_CURVATURE_SPINS_AN_UNKNOWN * unknowns))
-        couplings, coordinates, slopes = (
-            np.ascontiguousarray(values[..., ::stride]) for values in (self._couplings, self._coordinates, slopes)
-        )
-        (P, count), K = couplings.shape, slopes.shape[1]
-        real, imag = np.ascontiguousarray(couplings.real), np.ascontiguousarray(couplings.imag)
-        jacobian, hessian = np.empty((unknowns, count), np.float32), np.zeros((unknowns, unknowns), order="F")
-        for slope in slopes:
-            for columns, (by_x, by_y, _) in zip(jacobian[: 2 * K * P].reshape(K, P, 2, count), slope, strict=True):
-                columns[:, 0], columns[:, 1] = real * by_x + imag * by_y, real * by_y - imag * by_x
-            if unknowns > 2 * K * P:
-                np.multiply(slope[:, 2, None], coordinates, out=jacobian[2 * K * P :].reshape(K, -1, count))
-            hessian += jacobian @ jacobian.T  # NumPy's product lets other threads run, and SciPy's does not
-        return hessian * (2 * self.spins.M / count)
+        reach = self._coordinates * np.float32(2 * np.pi * self.k_unit)
+        for part in (slice(first, first + _SPINS_AT_ONCE) for first in range(0, spins.M, _SPINS_AT_ONCE)):
+            real, imag = self._couplings[:, part].real.copy(), self._couplings[:, part].imag.copy()
+            jacobian = np.empty((2 * K * P + move * point.k.size, real.shape[1]), np.float32)
+            for row, slope in zip(rows, slopes[..., part], strict=True):
+                fill_by_weights(jacobian, real, imag, np.ascontiguousarray(slope[1:]))
+                if move:  # a location adds to the turn after its sub-pulse, and takes from the one before
+                    by_turn = np.diff(slope[:, 2], axis=0)[:, None]
+                    np.multiply(by_turn, reach[:, part], out=jacobian[2 * K * P :].reshape(K, len(reach), -1))
+                yield part, jacobian, residuals[row, part]
 
     def _swept(self, areas: np.ndarray, turns: np.ndarray, rows: list[int]) -> tuple[np.ndarray, ...]:
         spins, (count, K, _) = self.spins, areas.shape

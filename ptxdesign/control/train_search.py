@@ -31,14 +31,14 @@ class _Stage(NamedTuple):
     iterations: int
 
 
-_HEAT, _POLISH, _LAST = _Stage(1, 20, 12), _Stage(4, 40, 10), _Stage(1, 100, 8)
+_HEAT, _POLISH, _LAST = _Stage(1, 16, 12), _Stage(4, 30, 8), _Stage(1, 100, 5)
 _STARTERS = 4
 # A fixed number of mutants a generation, so that the result does not depend on the cores.
-_LITTER, _MOST_GENERATIONS = 2, 9
+_LITTER, _MOST_GENERATIONS = 2, 6
 # A mutant this much worse than its parent after one heat seldom overtakes it.
 _HOPELESS = 1.3
 # An iteration costs about unknowns³ for each residual. This much of that buys the generations.
-_EFFORT = 1.4e8
+_EFFORT = 1.3e8
 _FEWEST_UNKNOWNS = 80
 
 
@@ -55,8 +55,11 @@ class TrainSearch:
 
     def run(self, starts: Sequence[Placement], *, adapting: bool = False) -> Placement:
         affordable = _EFFORT / (_unknowns(starts[0]) ** 3 * len(residuals_for(self._pool.spins)))
+        self._find_leverages(self._pool, starts[0])
         field = [_Runner(start, self._pool.fork()) for start in starts[: _STARTERS if affordable > 1 else 2]]
         best = min(side_by_side(lambda runner: self._rounds(runner, _HEAT._replace(rounds=2)), field), key=_score)
+        if not adapting:
+            self._find_leverages(best.pool, best.placement)
         can_breed = not adapting and self._goal.solver == "refined" and len(best.placement.k) > 1
         generations = min(_MOST_GENERATIONS, int(affordable)) * can_breed
         for _ in tracked(range(generations), "Bloch design", generations):
@@ -66,7 +69,7 @@ class TrainSearch:
         best = self._rounds(best, _LAST)
         # Moving changed the blips, so the last word goes to the weights, on the final timing.
         best = best._replace(placement=self._ending_at_zero(best.placement))
-        placement, self._pool = self._rounds(best, _LAST._replace(iterations=3), move=False)
+        placement, self._pool = self._rounds(best, _LAST._replace(iterations=2), move=False)
         return placement
 
     def excitations(self, placement: Placement) -> np.ndarray:
@@ -84,6 +87,11 @@ class TrainSearch:
         there = BlochTrain(plan, spins).at(free.k, free.weights)
         pulse = plan.pulse(*plan.problem.in_world(free))
         return Unlimited(spins.figures(here.quaternions), spins.figures(there.quaternions), pulse)
+
+    def _find_leverages(self, pool: Pool, placement: Placement) -> None:
+        whole = BlochTrain(self._plan, pool.spins)
+        point = whole.at(placement.k, placement.weights)
+        pool.leverages = whole.leverages(point, whole.derivatives(point, True)[1])
 
     def _heats(self, to_beat: float, runner: _Runner) -> _Runner:
         runner = self._rounds(runner, _HEAT)

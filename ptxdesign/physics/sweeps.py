@@ -107,6 +107,19 @@ def sweep_train(
 
 
 @compiled
+def fill_by_weights(jacobian: np.ndarray, real: np.ndarray, imag: np.ndarray, slopes: np.ndarray) -> None:
+    """The first 2KP rows: from `slopes` (K, 3, M) by each sub-pulse's angles, through the couplings (P, M)."""
+    for n in range(len(slopes)):
+        by_x, by_y = slopes[n, 0], slopes[n, 1]
+        for p in range(len(real)):
+            by_real, by_imag = jacobian[2 * (n * len(real) + p)], jacobian[2 * (n * len(real) + p) + 1]
+            for m in range(len(by_x)):
+                by_real[m] = real[p, m] * by_x[m] + imag[p, m] * by_y[m]
+            for m in range(len(by_x)):
+                by_imag[m] = real[p, m] * by_y[m] - imag[p, m] * by_x[m]
+
+
+@compiled
 def _scale(scaled: np.ndarray, values: np.ndarray, factor: np.float32) -> None:
     for m in range(len(values)):
         scaled[m] = factor * values[m]

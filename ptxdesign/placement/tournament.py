@@ -60,6 +60,7 @@ def finalists(fit: Fit, K: int, improve: Improver, rng: np.random.Generator, *, 
         return sorted((improve(scorer, improve(ground, start, iterations), 0) for start in starts), key=_value)
 
     count = _affordable_starts(min(screening, fit.M), unknowns, D)
+    count = max(4, count * 2 // 3) if rough else count
     shims = distinct_shims(sample.thinned(_SCREENING_SAMPLES, rng), count // 4, rng)
 
     def knockout(starts: list[Placement], screen: Fit, first_iterations: int) -> list[Placement]:

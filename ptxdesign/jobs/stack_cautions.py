@@ -11,6 +11,7 @@ from ptxdesign.pulse.stack.disturbances import Disturbances
 from ptxdesign.pulse.stack.layout import Layout, in_ranges
 from ptxdesign.pulse.stack.outcome import StackDesign
 from ptxdesign.pulse.stack.playback import StackPlayback
+from ptxdesign.pulse.waveform import Pulse
 
 _AGREEMENT = 0.005
 # A slice is dim if its mean flip angle is under this share of the one wanted.
@@ -44,7 +45,7 @@ def stack_warnings(design: StackDesign, K: int, disturbances: Disturbances) -> l
         warnings.append(
             f"Only {design.K} of the {K} locations are used: the grid has no more candidates (raise --grid)."
         )
-    warnings += stack_playback_warnings(playback)
+    warnings += stack_playback_warnings(playback, with_ghost=False)  # the exports name the file with the worst
     if abs(playback.nrmse - design.nrmse) > _AGREEMENT:
         cause = ", which leaves out what bands do to each other," * (design.multiband > 1)
         warnings.append(
@@ -56,13 +57,13 @@ def stack_warnings(design: StackDesign, K: int, disturbances: Disturbances) -> l
     return warnings
 
 
-def stack_playback_warnings(playback: StackPlayback) -> list[str]:
+def stack_playback_warnings(playback: StackPlayback, *, with_ghost: bool = True) -> list[str]:
     """Those of one pulse, for the excitation with the strongest ghost or else the highest peak, and dim slices."""
-    pulse = max(playback.pulses, key=lambda one: ([ghost.strength for ghost in ghosts_of(one)[:1]], one.peak_volts))
     owners = np.concatenate(playback.owners)
     wanted = np.abs(np.concatenate([pattern.target for pattern in playback.patterns]))
     delivered, asked = (np.bincount(owners, wanted * flips) for flips in (playback.flip_deg, wanted))
-    warnings = playback_warnings(replace(playback, pulse=pulse))
+    pulse = _most_doubtful(playback)
+    warnings = playback_warnings(replace(playback, pulse=pulse if with_ghost else replace(pulse, slab=None, bands=())))
     if len(dim := np.flatnonzero(delivered < _DIM * asked)):
         lowest = np.min(delivered[dim] / asked[dim])
         why = " Under a shared limit, slices with little FOX give way first; --weights raises their say."
@@ -71,6 +72,10 @@ def stack_playback_warnings(playback: StackPlayback) -> list[str]:
             + why * bool(binding(playback.usage))
         )
     return warnings
+
+
+def _most_doubtful(playback: StackPlayback) -> Pulse:
+    return max(playback.pulses, key=lambda one: ([ghost.strength for ghost in ghosts_of(one)[:1]], one.peak_volts))
 
 
 def _named(slices: list[int]) -> str:

@@ -15,6 +15,9 @@ from ptxdesign.pulse.stack.phases import lowest_peak
 from ptxdesign.pulse.timed_search import TimedSearch
 from ptxdesign.pulse.waveform import Pulse
 
+# As a share of the squared voltage limit.
+_NEAR_THE_LIMIT = 0.8
+
 
 class SliceGroup:
     """Its placements have one set of K locations, and the bands' weights side by side.
@@ -46,6 +49,11 @@ class SliceGroup:
         if not self.problem.goal.magnitude:
             return placement
         return placement._replace(weights=lowest_peak(self._summed, placement.weights, rng))
+
+    def with_room(self, placement: Placement, rng: np.random.Generator) -> Placement:
+        """With the lowest peak, if the voltage limit is near enough to hinder a descent."""
+        is_near = self._summed.peaks(placement.weights).max(initial=0) > _NEAR_THE_LIMIT
+        return self.with_lowest_peak(placement, rng) if is_near else placement
 
     def ridge_cost(self, placement: Placement) -> float:
         """The part of a value that is not error."""

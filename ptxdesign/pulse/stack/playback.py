@@ -16,8 +16,8 @@ from ptxdesign.pulse.usage import usage_of
 from ptxdesign.pulse.waveform import Pulse, Slab
 from ptxdesign.runtime import tracked
 
-# The median over this many voxels of one excitation is within about 20 µs of that over all.
-_CENTRE_VOXELS = 96
+# The median over this many voxels of a slice was within 30 µs of that over all, where those spread by 500 µs.
+_CENTRE_VOXELS = 192
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,8 @@ def _played_with_probes(
     """The flip angles, and (2, few): some of them, above the same slightly off resonance. One pass gives both."""
     wanted = np.abs(subject.target[voxels])
     strong = np.flatnonzero(wanted >= wanted.max(initial=0) / 2)
-    probes = strong[np.linspace(0, len(strong) - 1, min(len(strong), _CENTRE_VOXELS)).astype(int)]
+    count = round(_CENTRE_VOXELS * np.sqrt(len(pulse.slabs)))  # bands differ, so they need more
+    probes = strong[np.linspace(0, len(strong) - 1, min(len(strong), count)).astype(int)]
     both, offset_hz = np.append(voxels, voxels[probes]), np.repeat([0, CENTRE_PROBE_HZ], [len(voxels), len(probes)])
     angles = flip_angles(pulse, subject, conditions, offset_hz=offset_hz, voxels=both, positions=positions[both])
     pairs = np.array([angles[probes], angles[len(voxels) :]])

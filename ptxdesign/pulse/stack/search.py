@@ -59,8 +59,10 @@ class StackSearch:
             found = self._descended(models, placements, 6, found.prices)
             best = min(best, found, key=lambda descent: descent.value)
         found = self._descended(models, best.placements, 20, best.prices)
+        pairs = zip(self._groups, found.placements, strict=True)
+        lowest = [group.with_lowest_peak(group.ordered(placement), self._rng) for group, placement in pairs]
         # Moving changed the blips, so the last word goes to the weights, on the final timing.
-        return self._descended(models, found.placements, 10, found.prices, move=False)
+        return self._descended(models, lowest, 10, found.prices, move=False)
 
     def _descended(
         self,
@@ -71,7 +73,7 @@ class StackSearch:
         move: bool = True,
     ) -> Descent:
         members = [
-            Member(model, group.with_lowest_peak(group.ordered(start), self._rng), group.caps)
+            Member(model, group.with_room(group.ordered(start), self._rng), group.caps)
             for group, model, start in zip(self._groups, models, starts, strict=True)
         ]
         return descend_together(members, iterations, move=move and self._groups[0].moves, tol=1e-4, prices=prices)
@@ -106,7 +108,7 @@ class StackSearch:
         challenger, holder = best_of(screened), descend(judge, present, 0)
         if challenger.value > _WITHIN_REACH * holder.value:
             return present
-        challenger = group.with_lowest_peak(group.ordered(challenger), rng)
+        challenger = group.with_room(group.ordered(challenger), rng)
         return best_of(
             [holder, descend(judge, challenger, effort.iterations, caps=own_caps, move=group.moves, tol=1e-3)]
         )

@@ -19,6 +19,8 @@ NORMAL = CASE.affine[:3, 2] / np.linalg.norm(CASE.affine[:3, 2])
 LAYERS = np.nonzero(CASE.mask)[2]
 PLAYING = {"b1_units": "nT/V", "b0": CASE.b0, "vops": CASE.vops, "tr_ms": 40}
 SPOKES = {"pulse": "spokes", "K": 2, "flip_deg": 10, "slice_mm": 12, "subpulse_us": 600, "slices": "1-5", **PLAYING}
+# Every local minimum seen without limits needs over 270 V and 1.9 W/kg.
+LIMITS = {"max_sar": 1.4, "max_volts": 200}
 
 
 def stack(case=CASE, **changes):
@@ -52,18 +54,12 @@ def free():
 
 
 @pytest.fixture(scope="module")
-def limits(free):
-    usage = free.playback.usage
-    return {"max_sar": 0.75 * usage.sar.value, "max_volts": 0.8 * usage.voltage.value, "reference_volts": 200}
-
-
-@pytest.fixture(scope="module")
-def limited(limits, tmp_path_factory):
+def limited(tmp_path_factory):
     folder = tmp_path_factory.mktemp("stack")
-    return stack(multiband=3, out=folder, **limits), folder
+    return stack(multiband=3, out=folder, ridge=0, reference_volts=200, **LIMITS), folder
 
 
-def test_the_summary_is_true_of_the_files(limited, limits):
+def test_the_summary_is_true_of_the_files(limited):
     design, folder = limited
     summary, (flips, files, covariance) = json.loads((folder / "summary.json").read_text()), from_files(folder)
     pulse = summary["pulse"]
@@ -74,8 +70,8 @@ def test_the_summary_is_true_of_the_files(limited, limits):
     by_slice = sorted(((error_of(flips[index == LAYERS]), index) for index in range(1, 6)), reverse=True)
     assert_allclose([(entry["played_nrmse"], entry["slice"]) for entry in pulse["slices"]], by_slice, atol=1e-6)
     peak = max(np.abs(file["rf"]).max() for file in files)
-    assert 0.999 * limits["max_volts"] < peak <= pulse["peak_volts"] <= limits["max_volts"]
-    assert 0.999 * limits["max_sar"] < sar_of(covariance).max() <= pulse["local_sar"] * (1 + 1e-12) <= limits["max_sar"]
+    assert 0.999 * LIMITS["max_volts"] < peak <= pulse["peak_volts"] <= LIMITS["max_volts"]
+    assert 0.999 * LIMITS["max_sar"] < sar_of(covariance).max() <= pulse["local_sar"] * (1 + 1e-12) <= LIMITS["max_sar"]
     assert pulse["channel_watts"] == pytest.approx(covariance.diagonal().real.max() / 0.04 / 50, rel=1e-3)
     assert_array_equal(design.k[0], design.k[2])
     assert (summary["K"], summary["channels"], design.weights.shape) == (2, 4, (5, 2, 4))
@@ -125,9 +121,9 @@ def test_a_stack_opens_whole_and_is_saved_again(limited):
     assert page.count("<img") == 6
 
 
-def test_simulate_sums_a_folder_and_misses_no_file(limited, limits):
+def test_simulate_sums_a_folder_and_misses_no_file(limited):
     design, folder = limited
-    played = ptxdesign.simulate(folder, CASE.maps, mask=CASE.mask, **PLAYING | {"tr_ms": 20}, max_sar=limits["max_sar"])
+    played = ptxdesign.simulate(folder, CASE.maps, mask=CASE.mask, **PLAYING | {"tr_ms": 20}, max_sar=LIMITS["max_sar"])
     assert played.nrmse == pytest.approx(design.playback.nrmse, abs=1e-9)
     assert played.usage.sar.value == pytest.approx(sar_of(from_files(folder)[2], 0.02).max(), rel=1e-9)
     assert played.usage.sar.broken
@@ -208,8 +204,8 @@ def test_several_subjects_share_a_stack_and_each_keeps_its_own_sar():
 
 
 @pytest.mark.parametrize("tight", ["max_sar", "max_volts"])
-def test_a_remedy_gives_a_good_stack(free, limits, tight):
-    settings = {"multiband": 3, tight: limits[tight] / 3}
+def test_a_remedy_gives_a_good_stack(free, tight):
+    settings = {"multiband": 3, tight: LIMITS[tight] / 5}
     with pytest.raises(LimitError, match="allow only") as refusal:
         stack(**settings)
     remedy = re.findall(r"--([\w-]+) ([\d.]+)", re.search(r"\((--[^)]+)\)", str(refusal.value))[1])

@@ -150,19 +150,19 @@ def stack_growth(cases):
 
 
 def stack_large_tip(cases):
-    """A diffusion pair at a TR of 8 s. Each pulse has the share of 10 W/kg that goes with its squared angle."""
+    """A diffusion pair at a TR of 10 s. Each pulse has the share of 10 W/kg that goes with its squared angle."""
     pair = {
         90: {"use": "excitation", "subpulse_us": 1500, "max_sar": 2},
-        180: {"use": "refocusing", "subpulse_us": 2000, "max_sar": 8},
+        180: {"use": "refocusing", "subpulse_us": 2500, "max_sar": 8},
     }
 
     def row(flip_deg, multiband, volts):
-        changes = pair[flip_deg] | {"flip_deg": flip_deg, "multiband": multiband, "max_volts": volts, "tr_ms": 8000}
+        changes = pair[flip_deg] | {"flip_deg": flip_deg, "multiband": multiband, "max_volts": volts, "tr_ms": 1e4}
         try:
             design = ptxdesign.design(**_files(cases / "brain"), **SETTINGS | changes)
         except ptxdesign.LimitError as refusal:
             return flip_deg, multiband, volts, str(refusal).split(". ")[0], *[""] * len(_COLUMNS)
         return flip_deg, multiband, volts, *_figures(design), f"{design.baseline.nrmse:.1%}"
 
-    rows = (row(flip_deg, *coil) for coil in ((1, 150), (2, 250)) for flip_deg in pair)
+    rows = (row(flip_deg, *coil) for coil in ((1, 150), (2, 300)) for flip_deg in pair)
     table("Two spokes in all 35 slices of brain", ["Flip (°)", "Multiband", "Limit (V)", *_COLUMNS, "CP mode"], rows)

@@ -50,8 +50,8 @@ _RACE = (_Stage(8, 3, 1280, 30, steps=50, step_us=40), _Stage(2, 4, 2048, 40, st
 _FINISH = (_Stage(1, 18, 3584, 40, steps=200, step_us=20), _Stage(1, 6, 6144, 25))
 _ADAPTATION = _Stage(1, 10, 2304, 16)
 _UNLIMITED = _Stage(1, 3, 1280, 20)
-# A pulse shorter than this has less to gain, and gets fewer rounds. A stop band is as hard as twice the length.
-_LONG_SAMPLES = 400
+# A pulse with fewer knots times channels converges sooner, and gets fewer rounds.
+_MANY_UNKNOWNS = 400
 # An adaptation has a fixed time, so a pulse shorter than this gets more rounds, and a longer one fewer.
 _ADAPTED_SAMPLES = 250
 _RETIMING_ROUNDS = 4
@@ -109,7 +109,7 @@ class FreeSearch:
             return [
                 _ADAPTATION._replace(rounds=round(_ADAPTATION.rounds * np.clip(_ADAPTED_SAMPLES / samples, 0.5, 2)))
             ]
-        share = min(1.0, np.sqrt(samples * (2 if self._request.suppress_hz else 1) / _LONG_SAMPLES))
+        share = min(1.0, np.sqrt(self._timeline.intervals * self._problem.subjects[0].P / _MANY_UNKNOWNS))
         return [*_RACE, *(stage._replace(rounds=max(4, round(share * stage.rounds))) for stage in _FINISH)]
 
     def _runner(self, start: Knots, ridge: float, rf_limits: bool = True) -> _Runner:

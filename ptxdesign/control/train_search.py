@@ -34,11 +34,11 @@ class _Stage(NamedTuple):
 _HEAT, _POLISH, _LAST = _Stage(1, 16, 12), _Stage(4, 30, 8), _Stage(1, 100, 5)
 _STARTERS = 4
 # A fixed number of mutants a generation, so that the result does not depend on the cores.
-_LITTER, _MOST_GENERATIONS = 2, 6
+_LITTER, _MOST_GENERATIONS = 2, 12
 # A mutant this much worse than its parent after one heat seldom overtakes it.
 _HOPELESS = 1.3
 # An iteration costs about unknowns³ for each residual. This much of that buys the generations.
-_EFFORT = 1.3e8
+_EFFORT = 1e8
 _FEWEST_UNKNOWNS = 80
 
 
@@ -61,7 +61,7 @@ class TrainSearch:
         if not adapting:
             self._find_leverages(best.pool, best.placement)
         can_breed = not adapting and self._goal.solver == "refined" and len(best.placement.k) > 1
-        generations = min(_MOST_GENERATIONS, int(affordable)) * can_breed
+        generations = min(_MOST_GENERATIONS, round(affordable)) * can_breed
         for _ in tracked(range(generations), "Bloch design", generations):
             litter = [_Runner(self._mutant(best.placement), best.pool.fork()) for _ in range(_LITTER)]
             best = min([best, *side_by_side(partial(self._heats, _score(best)), litter)], key=_score)
@@ -112,14 +112,17 @@ class TrainSearch:
         return _Runner(placement._replace(value=pool.score(costs) + plan.fit.ridge * energy(placement.weights)), pool)
 
     def _mutant(self, parent: Placement) -> Placement:
-        """Two neighbours exchanged, all locations shaken, or a weak sub-pulse given up to split a strong one."""
+        """Two neighbours exchanged, all shaken, one started afresh, or a weak one given up to split a strong one."""
         k, weights, rng, unit = parent.k.copy(), parent.weights.copy(), self._pool.rng, self._plan.fit.k_unit
         K, kind = len(k), rng.random()
-        if kind < 0.5:
+        if kind < 0.4:
             pair = rng.integers(K - 1) + np.arange(2)
             k[pair], weights[pair] = k[pair[::-1]], weights[pair[::-1]]
-        elif kind < 0.75:
+        elif kind < 0.55:
             k += 0.5 * unit * rng.normal(size=k.shape)
+        elif kind < 0.8:
+            fresh = rng.integers(K)
+            k[fresh], weights[fresh] = k.mean(0) + 1.5 * unit * rng.normal(size=k.shape[1]), weights[fresh] / 10
         else:
             weak, *_, strong = np.argsort(np.linalg.norm(weights, axis=1) * rng.random(K))
             k[strong] += (apart := 0.3 * unit * rng.normal(size=k.shape[1]))

@@ -12,7 +12,8 @@ from ptxdesign.pulse.request import PulseRequest
 from ptxdesign.pulse.usage import Usage, Usages
 from ptxdesign.pulse.waveform import Pulse
 
-# The flip angle counts as reached at this share of what the design gives without limits.
+# The flip angle counts as reached at this share of what the design gives without limits. Near 180° a few degrees
+# hardly change what the pulse does, so it is refused only if the sine of half the angle also falls below this share.
 _REACHED = 0.95
 # Errors under this are not worth a warning, however much of them a limit causes.
 _NEGLIGIBLE = 0.005
@@ -70,13 +71,17 @@ def cost_of_limits(request: PulseRequest, usages: Usages, beside: Unlimited, rem
     """Refuses a pulse that the limits keep from its flip angle, and warns of one whose error they double."""
     limited, free, _ = beside
     limits = "; ".join(map(str, binding(usages)))
-    if (reached := limited.delivered / free.delivered) < _REACHED:
+    reached, half_angle = limited.delivered / free.delivered, np.radians(min(request.flip_deg, 180)) / 2
+    if np.sin(min(reached, 1) * half_angle) < _REACHED * np.sin(half_angle):
         raise LimitError(
             f"The limits allow only {request.flip_deg * reached:.3g}° of the {request.flip_deg:g}° asked for. "
             f"Binding: {limits}. {remedies} No pulse was written."
         )
-    if limited.nrmse < max(2 * free.nrmse, _NEGLIGIBLE):
+    is_short = reached < _REACHED
+    if not is_short and limited.nrmse < max(2 * free.nrmse, _NEGLIGIBLE):
         return []
+    shortfall = f", and cost {1 - reached:.0%} of the flip angle" if is_short else ""
     return [
-        f"The limits raise the NRMSE from about {free.nrmse:.1%} to {limited.nrmse:.1%}. Binding: {limits}. {remedies}"
+        f"The limits raise the NRMSE from about {free.nrmse:.1%} to {limited.nrmse:.1%}{shortfall}. "
+        f"Binding: {limits}. {remedies}"
     ]

@@ -9,6 +9,7 @@ import numpy as np
 from ptxdesign.errors import InputError, require_number
 from ptxdesign.files.numpy_files import open_npz
 from ptxdesign.files.results.pulses import read_npz
+from ptxdesign.files.results.stacks import pulse_files
 from ptxdesign.files.scanner.ini_reading import parse_ini
 from ptxdesign.files.scanner.pulseq.reading import parse_pulseq
 from ptxdesign.files.stored import existing_file, reading
@@ -19,7 +20,7 @@ from ptxdesign.pulse.waveform import Pulse
 
 
 def load_pulse(path: str | os.PathLike[str], scanner: Scanner | None = None, *, field_t: float | None = None) -> Pulse:
-    """Read a .npz, .seq or .ini pulse into world axes and the maps' channel order. Raises InputError.
+    """Read a .npz, .seq or .ini pulse, or a folder's, into world axes and the maps' channel order. Raises InputError.
 
     A `scanner` decides the axes, channel order, sense of rotation and reference voltage. The file's own record decides
     whatever a scanner file leaves out. `field_t`, in tesla, is for a sequence with offsets in ppm.
@@ -32,6 +33,7 @@ def read_pulse(
     path: Path, scanner: Scanner | None, reference_volts: float | None, field_t: float | None = None
 ) -> tuple[Pulse, list[str]]:
     """The pulse as this site plays it, and notes on how it was read."""
+    path = pulse_file(path)
     ending = path.suffix.lower()
     if ending not in (".npz", ".seq", ".ini"):
         raise InputError(f"{path}: a pulse file ends in .npz, .seq or .ini. Check the path.")
@@ -50,6 +52,15 @@ def read_pulse(
             notes.insert(0, f"written for a reference of {written_for:.6g} V, played at {reference_volts:g} V")
         pulse = replace(pulse, rf=pulse.rf * reference_volts / written_for)
     return with_reference(pulse, scanner, reference_volts), [f"{path}: {note}" for note in notes]
+
+
+def pulse_file(path: Path) -> Path:
+    """A results folder stands for its pulse.npz."""
+    if not os.path.isdir(path):  # noqa: PTH112  (never raises)
+        return path
+    if stack := pulse_files(path):
+        raise InputError(f"{path}: this is a stack of {len(stack)} pulses. Name one, such as {stack[0]}.")
+    return path / "pulse.npz"
 
 
 def with_reference(pulse: Pulse, scanner: Scanner | None, reference_volts: float | None) -> Pulse:

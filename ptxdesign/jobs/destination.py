@@ -37,11 +37,11 @@ def input_paths(options: Options, *also_read: object) -> list[Path]:
 
 
 def paths_of(sources: Iterable[object]) -> list[Path]:
-    """FILE:NAME counts as FILE, and a pattern as all that it matches. Arrays and objects have no path."""
+    """FILE:NAME counts as FILE, a pattern as all that it matches, and a folder as its pulse. Arrays have no path."""
     paths = []
     for source in sources:
         for one in source if isinstance(source, list | tuple) else [source]:
             if isinstance(one, str | os.PathLike):
                 path, _ = split_source(one)
-                paths += [path, *map(Path, glob.glob(os.fspath(path)))]  # noqa: PTH207  (it may be absolute)
+                paths += [path, path / "pulse.npz", *map(Path, glob.glob(os.fspath(path)))]  # noqa: PTH207  (it may be absolute)
     return paths

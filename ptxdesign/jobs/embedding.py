@@ -7,7 +7,7 @@ from types import SimpleNamespace
 from typing import Any
 
 from ptxdesign.errors import InputError
-from ptxdesign.files.pulses import read_pulse
+from ptxdesign.files.pulses import pulse_file, read_pulse
 from ptxdesign.files.scanner.pulseq.events import events_of, labels_set_to
 from ptxdesign.files.scanner.scanner_toml import load_scanner
 from ptxdesign.physics.units import REFERENCE_HZ
@@ -67,7 +67,7 @@ def _with_its_scanner(
         return source, source.site
     if not isinstance(source, str | os.PathLike):
         raise InputError(f"A {type(source).__name__} is not one pulse. Design with pulse=..., or name a pulse's file.")
-    path = Path(source) / "pulse.npz" if Path(source).is_dir() else Path(source)
+    path = pulse_file(Path(source))
     pulse = read_pulse(path, None, None)[0]
     if pulse.gradient_axes is None and path.suffix.lower() != ".npz":
         pulse = read_pulse(path, given, None)[0]  # from elsewhere, and so in the scanner's frame already

@@ -8,7 +8,7 @@ import numpy as np
 
 from ptxdesign.control.stored import kind_of, subpulses_of
 from ptxdesign.errors import InputError, require_integer, require_number
-from ptxdesign.files.pulses import read_pulse, with_reference
+from ptxdesign.files.pulses import pulse_file, read_pulse, with_reference
 from ptxdesign.jobs.inputs import Loaded, scanner_of, site_of
 from ptxdesign.jobs.options import LIMITS, PULSE, Options, flag, names_in
 from ptxdesign.pulse.request import DEFAULT_STEP_US, PulseRequest
@@ -16,20 +16,28 @@ from ptxdesign.pulse.waveform import Pulse
 from ptxdesign.sizes import MAX_K
 
 _USUAL_FLIP_DEG = {"inversion": 180.0, "refocusing": 180.0, "saturation": 90.0}
+_ROUNDING = 1e-6
 
 
 def stored_pulse(options: Options, name: str) -> Pulse | None:
     """That of `start` or `match`."""
     source = getattr(options, name)
-    if source is None or isinstance(source, Pulse):
+    if source is None:
+        return None
+    if isinstance(source, Pulse):
         pulse = source
     else:
-        pulse = read_pulse(
-            Path(source), None if Path(source).suffix.lower() == ".npz" else site_of(options), None, options.field_t
-        )[0]
-    if pulse is not None and (not pulse.rf.any() or pulse.bands):
+        path = pulse_file(Path(source))
+        pulse = read_pulse(path, None if path.suffix.lower() == ".npz" else site_of(options), None, options.field_t)[0]
+    if not pulse.rf.any() or pulse.bands:
         raise InputError(f"{_label(options, name)}: it is silent, or multiband. Give {flag(name)} a single pulse.")
-    return pulse
+    return replace(pulse, rf=_without_rounding(pulse.rf), gradient=_without_rounding(pulse.gradient))
+
+
+def _without_rounding(samples: np.ndarray) -> np.ndarray:
+    """A pulse's parts are found by its silences, which a text format leaves not quite at zero."""
+    sizes = np.abs(samples).max(1, keepdims=True)
+    return np.where(sizes > _ROUNDING * sizes.max(), samples, 0)
 
 
 def completed(options: Options, start: Pulse | None) -> Options:

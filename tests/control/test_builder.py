@@ -120,6 +120,25 @@ def test_a_pulse_for_several_subjects_is_adapted_to_a_new_one(kind):
     assert adapted.pulse.duration == pytest.approx(shared.pulse.duration, rel=0.15)
 
 
+@pytest.mark.parametrize(
+    "kind", [{"pulse": "kt-points", "K": 4}, {"pulse": "spokes", "K": 3, "slice_mm": 8, "slice": 4}], ids=str
+)
+def test_a_start_is_the_same_pulse_in_every_form(kind):
+    stored = design(**ON_HEAD, **kind, flip_deg=10, reference_volts=150, out="stored", no_report=True)
+    again = ON_HEAD | {"slice": kind.get("slice"), "reference_volts": 150}
+    for form in ("stored", "stored/pulse.seq"):
+        adapted = design(**again, start=form)
+        assert adapted.K == stored.K and adapted.playback.nrmse == pytest.approx(stored.playback.nrmse, rel=0.15)
+    with pytest.raises(InputError, match=r"pulse\.npz"):
+        design(**again, start="stored", out="stored")
+
+
+def test_a_stack_is_no_start():
+    design(**ON_HEAD, pulse="spokes", K=1, slice_mm=8, flip_deg=10, slices="4-5", out="stack", no_report=True)
+    with pytest.raises(InputError, match=r"stack of 2 pulses.*pulse-00\.npz"):
+        design(**ON_HEAD, start="stack")
+
+
 def last_echo(case, excitation, refocusing, echoes=8, spacing=8e-3):
     """Each voxel's signal in a crushed spin-echo train that is timed by the pulses' effective centres."""
     b1, b0 = case.profiles * oracles.GAMMA * 1e-9, case.b0[case.mask]

@@ -1,6 +1,6 @@
 """The design objective, in the normalised form that every optimiser here works on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from ptxdesign.physics.fourier import phasors
 
 # Keeps normal equations solvable at ridge 0 when locations meet, as a share of a column's energy.
 RIDGE_FLOOR = 1e-11
+_SAMPLES_AT_ONCE = 32_768
 
 
 class Placement(NamedTuple):
@@ -57,9 +58,10 @@ class Fit:
             cycles += self.off_resonance[:, None] * self.timing(k).astype(cycles.dtype)
         return phasors(cycles)
 
-    def columns(self, waves: np.ndarray) -> np.ndarray:
-        """(M, KP): the matrix that takes `weights.ravel()` to m."""
-        return (waves[:, :, None] * self.profiles[:, None, :]).reshape(self.M, -1)
+    def columns(self, waves: np.ndarray, block: slice = slice(None)) -> np.ndarray:
+        """(M, KP): the matrix that takes `weights.ravel()` to m, or a block of its rows."""
+        products = waves[block, :, None] * self.profiles[block, None, :]
+        return products.reshape(len(products), -1)
 
     def excitation(self, k: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.einsum("mk,mk->m", self.waves(k), self.fields(weights))
@@ -101,26 +103,39 @@ class Fit:
 
         The unknowns are the weights' real and imaginary parts, interleaved, then k in `k_unit` if it moves.
         """
-        (K, P), D, size = point.weights.shape, point.k.shape[1], 2 * point.weights.size
-        # Errors are measured along these directions in the complex plane.
-        directions = [unit_phase(point.excitation)] if self.magnitude else np.array([1, 1j], point.waves.dtype)
-        difference = point.excitation - self.target * (directions[0] if self.magnitude else 1)
-        profiles, coordinates = np.conj(self.profiles.T, order="C"), np.ascontiguousarray(self.coordinates.T)
-        jacobian = np.empty((size + move * K * D, self.M), self.coordinates.dtype)  # samples run fastest, for speed
-        gradient, hessian = np.zeros(len(jacobian)), np.zeros((len(jacobian), len(jacobian)), order="F")
-        for direction in directions:
-            for rows, wave in zip(jacobian[:size].reshape(K, P, 2, -1), point.waves.T, strict=True):
-                columns = profiles * (wave.conj() * direction)
-                rows[:, 0], rows[:, 1] = columns.real, columns.imag
-            if move:
-                slopes = np.ascontiguousarray((point.parts.T * direction.conj()).imag) * (-2 * np.pi * self.k_unit)
-                np.multiply(slopes[:, None], coordinates, out=jacobian[size:].reshape(K, D, -1))
-            gradient += jacobian @ np.ascontiguousarray((difference * direction.conj()).real)
-            hessian += lower_outer(jacobian, 2 / self.M)
+        size = 2 * point.weights.size
+        unknowns = size + move * point.k.size
+        gradient, hessian = np.zeros(unknowns), np.zeros((unknowns, unknowns), order="F")
+        for block in self.blocks():
+            for jacobian, errors in self._jacobians(point, move, block):
+                gradient += jacobian @ errors
+                hessian += lower_outer(jacobian, 2 / self.M)
         gradient *= 2 / self.M
         gradient[:size] += 2 * self.ridge * point.weights.ravel().view(float)
         hessian[np.diag_indices(size)] += 2 * self.ridge
         return gradient, hessian
+
+    def blocks(self) -> list[slice]:
+        """Of samples, for work whose arrays are as long as the samples times the unknowns."""
+        return [slice(first, first + _SAMPLES_AT_ONCE) for first in range(0, self.M, _SAMPLES_AT_ONCE)]
+
+    def _jacobians(self, point: "FitPoint", move: bool, block: slice) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(unknowns, samples) and the errors, for each direction in the complex plane in which they count."""
+        (K, P), D, size = point.weights.shape, point.k.shape[1], 2 * point.weights.size
+        excitation, waves = point.excitation[block], point.waves[block]
+        directions = [unit_phase(excitation)] if self.magnitude else np.array([1, 1j], waves.dtype)
+        difference = excitation - self.target[block] * (directions[0] if self.magnitude else 1)
+        profiles, coordinates = np.conj(self.profiles[block].T, order="C"), self.coordinates[block].T.copy()
+        jacobian = np.empty((size + move * K * D, len(waves)), coordinates.dtype)  # samples run fastest, for speed
+        for direction in directions:
+            for rows, wave in zip(jacobian[:size].reshape(K, P, 2, -1), waves.T, strict=True):
+                columns = profiles * (wave.conj() * direction)
+                rows[:, 0], rows[:, 1] = columns.real, columns.imag
+            if move:
+                slopes = np.ascontiguousarray((point.parts[block].T * direction.conj()).imag)
+                slopes = slopes * (-2 * np.pi * self.k_unit)
+                np.multiply(slopes[:, None], coordinates, out=jacobian[size:].reshape(K, D, -1))
+            yield jacobian, np.ascontiguousarray((difference * direction.conj()).real)
 
     def in_single_precision(self) -> "Fit":
         """A copy for searching at twice the speed, with enough ridge to outweigh its rounding."""

@@ -93,7 +93,10 @@ def _hardness(fit: Fit, sample: Fit, pilot: Placement) -> np.ndarray:
     errors = (np.abs(fit.excitation(pilot.k, pilot.weights)) - fit.target) ** 2
     known = sample.columns(sample.waves(pilot.k))
     factor = Cholesky(plus_diagonal(lower_outer(known.T), sample.M * max(fit.ridge, 1e-6)))
-    leverages = (np.abs(factor.half_solve(fit.columns(fit.waves(pilot.k)).T)) ** 2).sum(0)
+    waves = fit.waves(pilot.k)
+    leverages = np.concatenate(
+        [(np.abs(factor.half_solve(fit.columns(waves, block).T)) ** 2).sum(0) for block in fit.blocks()]
+    )
     return errors / (errors.sum() or 1) + leverages / leverages.sum()
 
 

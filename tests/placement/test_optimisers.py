@@ -57,6 +57,16 @@ def test_joint_gradient(fit, case, weights, magnitude, off_resonance):
     assert_allclose(fit.derivatives(fit.at(K_START, weights), True)[0], slopes(value, point), atol=1e-7)
 
 
+@pytest.mark.parametrize("magnitude", [False, True])
+def test_derivatives_add_up_over_blocks(fit, weights, magnitude, monkeypatch):
+    fit = replace(fit, magnitude=magnitude, target=np.abs(fit.target) if magnitude else fit.target)
+    at_once = fit.derivatives(fit.at(K_START, weights), True)
+    monkeypatch.setattr("ptxdesign.placement.fit._SAMPLES_AT_ONCE", 37)
+    assert len(fit.blocks()) > 2
+    for whole, summed in zip(at_once, fit.derivatives(fit.at(K_START, weights), True), strict=True):
+        assert_allclose(summed, whole, rtol=0, atol=1e-12 * np.abs(whole).max())
+
+
 def test_projected_gradient_and_hessian(fit):
     def at(x):
         return Projection(fit, fit.k_unit * x.reshape(3, 2))

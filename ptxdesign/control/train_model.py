@@ -2,13 +2,14 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
 from ptxdesign.control.spins import Spins, tiled, untiled
 from ptxdesign.linalg import Cholesky, energy, plus_diagonal
 from ptxdesign.physics.misfit import FLIP, FREE_PHASE, PHASE, SIDEWAYS
+from ptxdesign.physics.parallel import LOTS, side_by_side
 from ptxdesign.physics.rotations import TILE
 from ptxdesign.physics.sweeps import fill_by_weights, sweep_train
 from ptxdesign.physics.units import HZ_PER_MT
@@ -19,6 +20,9 @@ _STEPS_A_CYCLE = 12
 # The pole at 180° bends the cost enough to matter where more than this is wanted, in radians.
 _NEAR_THE_POLE = 2.2
 _SPINS_AT_ONCE = 1024
+
+# Some spins, the Jacobian (unknowns, spins) of one of their residuals, and that residual.
+_Block = tuple[slice, np.ndarray, np.ndarray]
 
 
 def residuals_for(spins: Spins) -> list[int]:
@@ -75,39 +79,50 @@ class BlochTrain:
         return TrainPoint(k, weights, value, turns, areas, costs, quaternions)
 
     def derivatives(self, point: TrainPoint, move: bool) -> tuple[np.ndarray, np.ndarray]:
-        size = 2 * point.weights.size
-        unknowns = size + move * point.k.size
-        gradient, hessian = np.zeros(unknowns), np.zeros((unknowns, unknowns), np.float32)
-        for _, jacobian, residuals in self._jacobians(point, move):
-            gradient += jacobian @ residuals
-            hessian += jacobian @ jacobian.T  # NumPy's product lets other threads run, and SciPy's does not
-        gradient[:size] += self._ridge * point.weights.ravel().view(float)
-        curvature = np.multiply(hessian.T, 2, dtype=float)
+        def summed(lot: Iterator[_Block]) -> tuple[np.ndarray, np.ndarray]:
+            # NumPy's product lets other threads run, and SciPy's does not.
+            return reduce(_added, ((jacobian @ residuals, jacobian @ jacobian.T) for _, jacobian, residuals in lot))
+
+        slopes, hessian = reduce(_added, side_by_side(summed, self._lots(point, move)))
+        curvature, size = np.multiply(hessian.T, 2, dtype=float), 2 * point.weights.size
         curvature[np.diag_indices(size)] += 2 * self._ridge
+        gradient = slopes.astype(float)
+        gradient[:size] += self._ridge * point.weights.ravel().view(float)
         return 2 * gradient, curvature
 
     def leverages(self, point: TrainPoint, hessian: np.ndarray) -> np.ndarray:
         """(M,): how much of some direction's curvature each spin alone supplies. A subset must not miss such spins."""
         factor = Cholesky(plus_diagonal(np.array(hessian, order="F"), 1e-5 * hessian.diagonal().mean()))
         whitener, leverages = factor.half_solve(np.eye(len(hessian))).astype(np.float32), np.zeros(self.spins.M)
-        for part, jacobian, _ in self._jacobians(point, True):
-            leverages[part] += np.square(whitener @ jacobian).sum(0)
+
+        def add(lot: Iterator[_Block]) -> None:
+            for part, jacobian, _ in lot:
+                leverages[part] += np.square(whitener @ jacobian).sum(0)
+
+        side_by_side(add, self._lots(point, True))
         return leverages
 
-    def _jacobians(self, point: TrainPoint, move: bool) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
-        """Some spins at a time, for each of their residuals: (unknowns, spins), and the residual itself."""
-        spins, rows, (K, P) = self.spins, residuals_for(self.spins), point.weights.shape
-        _, residuals, slopes = self._swept(point.areas, point.turns, rows)
-        residuals, slopes = untiled(residuals, spins.M), untiled(slopes.reshape(*slopes.shape[:3], 3, TILE), spins.M)
-        reach = self._coordinates * np.float32(2 * np.pi * self.k_unit)
-        for part in (slice(first, first + _SPINS_AT_ONCE) for first in range(0, spins.M, _SPINS_AT_ONCE)):
+    def _lots(self, point: TrainPoint, move: bool) -> list[Iterator[_Block]]:
+        """The Jacobian's blocks, dealt into lots that share no spin. Each block is formed when it is asked for."""
+        M = self.spins.M
+        _, residuals, slopes = self._swept(point.areas, point.turns, residuals_for(self.spins))
+        residuals, slopes = untiled(residuals, M), untiled(slopes.reshape(*slopes.shape[:3], 3, TILE), M)
+        parts = [slice(first, first + _SPINS_AT_ONCE) for first in range(0, M, _SPINS_AT_ONCE)]
+        return [self._blocks(point, move, parts[n::LOTS], residuals, slopes) for n in range(min(LOTS, len(parts)))]
+
+    def _blocks(
+        self, point: TrainPoint, move: bool, parts: list[slice], residuals: np.ndarray, slopes: np.ndarray
+    ) -> Iterator[_Block]:
+        rows, (K, P) = residuals_for(self.spins), point.weights.shape
+        for part in parts:
+            reach = self._coordinates[:, part] * np.float32(2 * np.pi * self.k_unit)
             real, imag = self._couplings[:, part].real.copy(), self._couplings[:, part].imag.copy()
             jacobian = np.empty((2 * K * P + move * point.k.size, real.shape[1]), np.float32)
             for row, slope in zip(rows, slopes[..., part], strict=True):
                 fill_by_weights(jacobian, real, imag, np.ascontiguousarray(slope[1:]))
                 if move:  # a location adds to the turn after its sub-pulse, and takes from the one before
                     by_turn = np.diff(slope[:, 2], axis=0)[:, None]
-                    np.multiply(by_turn, reach[:, part], out=jacobian[2 * K * P :].reshape(K, len(reach), -1))
+                    np.multiply(by_turn, reach, out=jacobian[2 * K * P :].reshape(K, len(reach), -1))
                 yield part, jacobian, residuals[row, part]
 
     def _swept(self, areas: np.ndarray, turns: np.ndarray, rows: list[int]) -> tuple[np.ndarray, ...]:
@@ -170,3 +185,7 @@ class BlochTrain:
         areas = np.concatenate([[0], np.cumsum(subpulse.envelope())])
         edges = np.interp(np.linspace(0, 1, steps + 1), np.linspace(0, 1, len(areas)), areas)
         return np.diff(edges).astype(np.float32)
+
+
+def _added(one: tuple[np.ndarray, np.ndarray], other: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+    return one[0] + other[0], one[1] + other[1]

@@ -31,7 +31,7 @@ class _Stage(NamedTuple):
     iterations: int
 
 
-_HEAT, _POLISH, _LAST = _Stage(1, 16, 12), _Stage(4, 30, 8), _Stage(1, 100, 5)
+_HEAT, _POLISH, _LAST = _Stage(1, 10, 12), _Stage(6, 24, 8), _Stage(1, 80, 4)
 _STARTERS = 4
 # A fixed number of mutants a generation, so that the result does not depend on the cores.
 _LITTER, _MOST_GENERATIONS = 2, 12
@@ -57,7 +57,8 @@ class TrainSearch:
         affordable = _EFFORT / (_unknowns(starts[0]) ** 3 * len(residuals_for(self._pool.spins)))
         self._find_leverages(self._pool, starts[0])
         field = [_Runner(start, self._pool.fork()) for start in starts[: _STARTERS if affordable > 1 else 2]]
-        best = min(side_by_side(lambda runner: self._rounds(runner, _HEAT._replace(rounds=2)), field), key=_score)
+        first_heat = _HEAT._replace(rounds=1 if adapting else 2)
+        best = min(side_by_side(lambda runner: self._rounds(runner, first_heat), field), key=_score)
         if not adapting:
             self._find_leverages(best.pool, best.placement)
         can_breed = not adapting and self._goal.solver == "refined" and len(best.placement.k) > 1

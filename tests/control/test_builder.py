@@ -75,11 +75,13 @@ def test_a_free_pulse_is_no_worse_than_points_of_the_same_duration(fit):
     assert free.pulse.duration <= points.pulse.duration + 1e-9 and free.playback.nrmse < points.playback.nrmse
 
 
-def test_the_design_does_not_depend_on_the_threads(monkeypatch):
+@pytest.mark.parametrize("kind", [FREE | {"duration_us": 200}, ON_HEAD | {"pulse": "kt-points", "K": 2}])
+def test_the_design_does_not_depend_on_the_threads(kind, monkeypatch):
+    monkeypatch.setattr("ptxdesign.control.train_model._SPINS_AT_ONCE", 128)
     pulses = []
     for threads in (1, 3):
         monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
-        pulses.append(design(**FREE | {"duration_us": 200}, flip_deg=20).pulse.rf)
+        pulses.append(design(**kind, flip_deg=40).pulse.rf)
     assert_array_equal(*pulses)
 
 

@@ -20,6 +20,7 @@ class Spins:
 
     b1: (M, P) in Hz per volt. positions: (M, 3) in metres. frequency: (M,) in Hz, signed by the sense of rotation.
     target: (M,), the flip angle in radians times a unit phase. phase: which phase that is, as in `physics.misfit`.
+    excites: whether a free phase is reported as that of Mxy, or of β.
     """
 
     b1: np.ndarray
@@ -29,6 +30,7 @@ class Spins:
     weight: np.ndarray
     phase: int
     harshness: float = 0.0
+    excites: bool = True
 
     @classmethod
     def of(cls, problem: DesignProblem, request: PulseRequest) -> "Spins":
@@ -45,6 +47,7 @@ class Spins:
             target=target,
             weight=weight / (weight @ np.abs(target) ** 2),
             phase=FREE_PHASE if problem.goal.magnitude else with_phase,
+            excites=request.use == "excitation",
         )
 
     @property
@@ -69,7 +72,7 @@ class Spins:
         """The flip angles in radians times their phase, like `target`, from a sweep's quaternions."""
         w, x, y, z = untiled(quaternions.reshape(-1, 4, TILE), self.M).astype(float)
         alpha, beta = w - 1j * z, y - 1j * x
-        phased = beta if self.phase == PHASE_OF_BETA else alpha.conj() * beta
+        phased = alpha.conj() * beta if self.excites and self.phase != PHASE_OF_BETA else beta
         return 2 * np.arctan2(np.abs(beta), np.abs(alpha)) * unit_phase(phased)
 
     def figures(self, quaternions: np.ndarray) -> Figures:

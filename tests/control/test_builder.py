@@ -47,6 +47,8 @@ def test_large_tip_spokes_hold_through_the_slice(use, flip_deg, K):
     assert np.median(effect) == pytest.approx(0.5, abs=0.08)
     if use == "refocusing":
         assert_allclose(result.pulse.gradient.sum(0), 0, atol=1e-6)
+        predicted, played = result.patterns[0].excitation, result.playback.patterns[0].excitation
+        assert np.abs(np.mean(np.exp(1j * np.angle(predicted / played)))) > 0.99  # the figures show the phase of β
     if use != "inversion":
         turns = 2 if use == "refocusing" else 1  # an echo has twice the phase of β
         in_step = np.abs(np.exp(1j * turns * np.radians(result.playback.profile.phase_deg[40:61])).mean(0))

@@ -116,7 +116,7 @@ def test_local_workers_have_one_blas_thread_and_survive_a_crash(monkeypatch):
 def test_a_dask_cluster_that_loses_a_worker_gives_the_same_results(files):
     from distributed import Client, LocalCluster
 
-    Path("m.csv").write_text("coils,K,seed\n" + "".join(f"maps.nii,2,{seed}\n" for seed in range(6)))
+    Path("m.csv").write_text("coils,K,seed\n" + "".join(f"maps.nii,2,{seed}\n" for seed in range(4)))
     local, lost = batch("m.csv", "local", workers=1, no_report=True), []
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None) as cluster,

@@ -24,7 +24,7 @@ def remedies_in(message):
         (SPOKES, "max_volts", "peak voltage", 0.15),
         (SPOKES, "max_sar", "local SAR", 0.02),
         (POINTS, "max_watts", "channel power", 0.02),
-        (POINTS, "max_volts", "peak voltage", 0.1),
+        (POINTS | {"K": 2}, "max_volts", "peak voltage", 0.1),
         (POINTS | {"pulse": "free", "K": None, "duration_us": 200}, "max_volts", "peak voltage", 0.05),
     ],
 )

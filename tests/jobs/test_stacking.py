@@ -33,6 +33,8 @@ def from_files(folder, case=CASE, sign=1, lag=0.0):
     flips, layers = np.full(case.mask.sum(), np.nan, complex), np.nonzero(case.mask)[2]
     for file in files:
         own, dt, steps = np.isin(layers, file["slices"]), float(file["dt"]), np.arange(len(file["rf"]))
+        if not own.any():  # this subject has no FOX in these slices
+            continue
         gradient = np.column_stack([np.interp(steps - lag / dt, steps, axis) for axis in file["gradient"].T])
         spins = case.profiles[own] * oracles.GAMMA * 1e-9, case.positions[own], case.b0[case.mask][own]
         mxy, mz = oracles.rotate_spins(file["rf"], gradient, dt, *spins, sign)
